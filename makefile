@@ -1,0 +1,119 @@
+# Targets: all, demo, test, test-all, chaos, bench, lint, format, install, dist, clean. See share/doc/install.md.
+
+VERSION := $(shell sed -n 's/^\#define RPIPE_VERSION "\(.*\)"/\1/p' include/rpipe.h)
+SONAME  := librpipe.so.0
+PREFIX  ?= /usr/local
+CFLAGS  ?= -O2 -g
+PYTHON  ?= python3
+export RPIPE_DATA ?= ../shared
+
+# Each stack has its own build directory, laid out like an install.
+STACK := $(if $(PETSC_DIR),petsc-$(firstword $(shell echo '$(realpath $(PETSC_DIR))/$(PETSC_ARCH)' | cksum)),default)
+BUILD ?= build/$(STACK)$(if $(SANITIZE),-sanitize)
+
+.PHONY: all programs demo test test-all chaos bench lint format install dist clean
+.DELETE_ON_ERROR:
+.SECONDARY:
+MAKEFLAGS += --no-print-directory -j$(shell nproc)
+all:
+
+ifneq ($(filter-out clean dist format,$(or $(MAKECMDGOALS),all)),)
+  include $(BUILD)/config.mk
+endif
+$(BUILD)/config.mk: config/configure
+	@mkdir -p $(@D)
+	@PETSC_DIR='$(PETSC_DIR)' PETSC_ARCH='$(PETSC_ARCH)' config/configure >$@.new && mv $@.new $@
+
+LANGUAGE := -std=c11 -D_GNU_SOURCE -Iinclude -Isrc $(patsubst -I%,-isystem %,$(PETSC_CFLAGS)) -DRPIPE_MPIEXEC='"$(MPIEXEC)"'
+WARNINGS := -Wall -Wextra -Wmissing-prototypes -Wstrict-prototypes -Wshadow
+CHECKS   := $(if $(SANITIZE),-fsanitize=address -fsanitize=undefined -fno-sanitize-recover=undefined)
+LINK      = @mkdir -p $(@D) && echo '  LD $@' && $(MPICC) $(CHECKS) $(LDFLAGS) -o $@
+CLIENT    = -L$(BUILD)/lib -Wl,-rpath,'$$ORIGIN/../lib' -lrpipe $(PETSC_LIBS) -lm
+
+objects   = $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard $(addsuffix /*.c,$1)))
+LIBRARY  := $(call objects,src/ksp src/methods src/recovery src/redundancy src/comm)
+MATRIXIO := $(call objects,src/tools/matrixio)
+TESTS    := $(patsubst tests/programs/%.c,$(BUILD)/tests/%,$(wildcard tests/programs/*.c))
+EXAMPLES := $(patsubst share/examples/%.c,$(BUILD)/examples/%,$(wildcard share/examples/*.c))
+C_FILES  := $(shell find include src tests share -name '*.[ch]')
+
+all: $(BUILD)/lib/librpipe.so $(BUILD)/bin/rpipe-run $(BUILD)/bin/rpipe-solve
+programs: all $(TESTS) $(EXAMPLES) $(BUILD)/bench/rpipe-bench
+
+$(BUILD)/obj/%.o: %.c $(BUILD)/config.mk
+	@mkdir -p $(@D) && echo '  CC $<'
+	@$(MPICC) $(LANGUAGE) $(WARNINGS) $(CHECKS) -fPIC -fvisibility=hidden -fopenmp-simd -ffp-contract=fast -MMD -MP $(CFLAGS) -c $< -o $@
+-include $(patsubst %.c,$(BUILD)/obj/%.d,$(filter %.c,$(C_FILES)))
+
+$(BUILD)/lib/librpipe.so: $(LIBRARY) config/exports.map
+	$(LINK).$(VERSION) -shared -Wl,-soname,$(SONAME),--version-script=config/exports.map $(LIBRARY) $(PETSC_LIBS) -lz -lm -ldl -lrt
+	@ln -sf $(@F).$(VERSION) $(@D)/$(SONAME) && ln -sf $(SONAME) $@
+
+$(BUILD)/bin/rpipe-run: $(call objects,src/tools/run)
+	$(LINK) -Wl,--as-needed $^
+
+$(BUILD)/bin/rpipe-solve: $(call objects,src/tools/solve) $(MATRIXIO) $(BUILD)/lib/librpipe.so
+	$(LINK) $(filter %.o,$^) $(CLIENT) -lz
+
+$(BUILD)/bench/rpipe-bench: $(call objects,share/bench) $(MATRIXIO) $(BUILD)/lib/librpipe.so
+	$(LINK) $(filter %.o,$^) $(CLIENT) -lz -ldl -rdynamic
+
+$(BUILD)/examples/%: $(BUILD)/obj/share/examples/%.o $(BUILD)/lib/librpipe.so
+	$(LINK) $< $(CLIENT)
+
+# Test programs hold the library's objects, so that they can reach its internals.
+$(BUILD)/tests/%: $(BUILD)/obj/tests/programs/%.o $(call objects,tests/support) $(LIBRARY) $(MATRIXIO)
+	$(LINK) $^ $(shell sed -n 's/^.. link: \(.*\) ..$$/\1/p' tests/programs/$*.c) $(PETSC_LIBS) -lz -lm -ldl -lrt
+
+export RPIPE_BUILD := $(abspath $(BUILD))
+export MATRIX
+
+demo: all
+	@config/demo
+
+test: programs
+	@$(PYTHON) tests/run.py $(ONLY)
+
+test-all:
+	@tests/all
+
+chaos: programs
+	@$(PYTHON) tests/chaos.py $(if $(RUNS),--runs $(RUNS)) $(if $(SEED),--seed $(SEED)) $(if $(MODE),--mode $(MODE))
+
+bench: programs
+	@$(PYTHON) share/bench/bench.py $(ONLY)
+
+lint: $(patsubst %.c,$(BUILD)/lint/%.ok,$(filter %.c,$(C_FILES)))
+	clang-format --dry-run --Werror $(C_FILES)
+	shellcheck -x config/common.sh $$(grep -rlIm1 '^#!/usr/bin/env bash' .ci config share tests)
+	flake8 share tests
+	mypy --strict --ignore-missing-imports --cache-dir $(BUILD)/lint/mypy share
+
+$(BUILD)/lint/%.ok: %.c $(filter %.h,$(C_FILES)) .clang-tidy
+	@mkdir -p $(@D) && echo '  LINT $<'
+	@$(if $(filter tests/%,$<),true,$(MPICC) $(LANGUAGE) $(WARNINGS) -Werror -fopenmp-simd -O2 -c $< -o /dev/null)
+	@clang-tidy --quiet $< -- $(LANGUAGE) -fopenmp-simd >$@.log 2>&1 || { cat $@.log; false; }
+	@mv $@.log $@
+
+format:
+	clang-format -i $(C_FILES)
+
+TARGET = $(DESTDIR)$(abspath $(PREFIX))
+install: all
+	install -D -t '$(TARGET)/bin' $(BUILD)/bin/rpipe-run $(BUILD)/bin/rpipe-solve
+	install -D -t '$(TARGET)/lib' $(BUILD)/lib/librpipe.so.$(VERSION)
+	ln -sf librpipe.so.$(VERSION) '$(TARGET)/lib/$(SONAME)'
+	ln -sf $(SONAME) '$(TARGET)/lib/librpipe.so'
+	install -D -m 644 -t '$(TARGET)/include' include/rpipe.h
+	install -D -m 644 -t '$(TARGET)/share/rpipe/doc' LICENSE share/doc/*
+	install -D -m 644 -t '$(TARGET)/share/rpipe/examples' $(wildcard share/examples/*.* share/examples/makefile)
+	install -d '$(TARGET)/lib/pkgconfig'
+	sed -e 's|@PREFIX@|$(abspath $(PREFIX))|' $(foreach name,VERSION MPICC MPIFC MPIEXEC PETSC_HOME PETSC_CFLAGS PETSC_LIBS,-e 's|@$(name)@|$($(name))|') \
+	  config/rpipe.pc.in >'$(TARGET)/lib/pkgconfig/rpipe.pc'
+
+dist:
+	tar -czf rpipe-$(VERSION).tar.gz --transform 's|^|rpipe-$(VERSION)/|' --exclude __pycache__ --owner 0 --group 0 --sort name \
+	  LICENSE README.md makefile config include share src tests .ci .clang-format .clang-tidy .flake8 .gitignore
+
+clean:
+	rm -rf build
