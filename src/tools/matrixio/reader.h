@@ -1,0 +1,128 @@
+/* The serial half of reading: one process turns a file of any form into a header and a stream of entries. */
+#ifndef MATRIXIO_READER_H
+#define MATRIXIO_READER_H
+
+#include <stdbool.h>
+#include <stdint.h>
+#include <zlib.h>
+#include "compat.h"
+
+/* Why the input is refused; empty while it is not. The first cause stays. */
+typedef struct {
+  char text[1000];
+} Refusal;
+
+/* Records "NAME, line LINE: CAUSE", without the line if it is 0. Returns false. */
+__attribute__((format(printf, 4, 5))) bool Refuse(Refusal *refusal, const char name[], int64_t line, const char format[], ...);
+
+/* source.c: the bytes of a plain or gzip file, or of one member of an archive. */
+enum {
+  SOURCE_PEEK_BYTES = 512,
+  SOURCE_NAME_BYTES = 600
+};
+typedef struct {
+  gzFile        file;
+  char          name[SOURCE_NAME_BYTES]; /* for messages */
+  Refusal      *refusal;
+  int64_t       fileBytes; /* -1 for a pipe */
+  int64_t       left;      /* bytes that may still be read */
+  bool          inArchive;
+  unsigned char head[SOURCE_PEEK_BYTES]; /* the first bytes, read ahead to tell the form, padded with zeros */
+  size_t        headNext, headBytes;
+} Source;
+
+bool    SourceOpen(Source *source, const char path[], Refusal *refusal);
+void    SourcePeek(Source *source);
+size_t  SourceRead(Source *source, void *buffer, size_t bytes);
+bool    SourceSkip(Source *source, int64_t bytes);
+int64_t SourceCapacity(const Source *source);
+void    SourceVerifyRest(Source *source);
+void    SourceClose(Source *source);
+
+/* archive.c: tar files. */
+bool ArchiveDetect(const Source *source);
+bool ArchiveEnter(Source *source, const char suffix[]);
+
+/* text.c: lines of words, whatever the encoding and the line ends. */
+enum {
+  TEXT_MAX_WORDS = 6
+};
+typedef struct {
+  Source       *source;
+  int           unitBytes; /* 1, or 2 for UTF-16, or 4 for UTF-32 */
+  bool          bigEndian, afterReturn, ended;
+  unsigned char buffer[1 << 15];
+  size_t        next, end;
+  int64_t       line;
+  int           wordCount;
+  char         *words[TEXT_MAX_WORDS];
+  char          storage[2048];
+} Text;
+
+void TextStart(Text *text, Source *source);
+bool TextNextLine(Text *text, bool skipComments);
+bool TextInteger(Text *text, int word, const char what[], int64_t *value);
+bool TextReal(Text *text, int word, double *value);
+#define TextRefuse(text, ...) Refuse((text)->source->refusal, (text)->source->name, (text)->line, __VA_ARGS__)
+
+typedef enum {
+  SYMMETRY_GENERAL,
+  SYMMETRY_SYMMETRIC,
+  SYMMETRY_HERMITIAN,
+  SYMMETRY_SKEW
+} Symmetry;
+
+typedef struct {
+  int64_t  rows, columns, entries;
+  int64_t  line; /* of the sizes */
+  Symmetry symmetry;
+  bool     isDense, isComplex;
+  char     name[SOURCE_NAME_BYTES];
+} Header;
+
+/* One entry as the file gives it, with indices from 0. The line is 0 in a binary file. */
+typedef struct {
+  int64_t row, column, line;
+  double  real, imaginary;
+} FileEntry;
+
+/* market.c: Matrix Market. */
+typedef struct {
+  Text    text;
+  int     indexWords, valueWords;
+  int64_t row, column; /* of an array's next value */
+} Market;
+
+bool MarketReadHeader(Market *market, Source *source, Header *header);
+bool MarketReadEntry(Market *market, const Header *header, int64_t done, FileEntry *entry);
+bool MarketReadEnd(Market *market, const Header *header);
+
+/* binary.c: PETSc's binary format. It stores row lengths, columns and values apart, so each has its own cursor. */
+typedef struct {
+  Source *lengths, columns, values;
+  int     indexBytes;
+  int64_t row, leftInRow;
+} Binary;
+
+bool BinaryDetect(const Source *source);
+bool BinaryReadHeader(Binary *binary, Source *source, const char path[], bool wantVector, Header *header);
+bool BinaryReadEntry(Binary *binary, const Header *header, int64_t done, FileEntry *entry);
+bool BinaryReadEnd(Binary *binary, const Header *header);
+
+/* reader.c: either format. The Reader starts zeroed, and is closed whether or not it opened. */
+typedef struct {
+  Source  source;
+  Header  header;
+  int64_t done; /* entries read */
+  bool    isBinary;
+  Market  market;
+  Binary  binary;
+} Reader;
+
+/* vectorSize is the size of the vector wanted, or -1 for a square matrix. */
+bool ReaderOpen(Reader *reader, const char path[], int64_t vectorSize, Refusal *refusal);
+/* False at the end of the file, or on a refusal. */
+bool ReaderNext(Reader *reader, FileEntry *entry);
+void ReaderClose(Reader *reader);
+
+#endif
