@@ -18,6 +18,8 @@ bool Refuse(Refusal *refusal, const char name[], int64_t line, const char format
   va_end(arguments);
   if (line) snprintf(place, sizeof place, ", line %" PRId64, line);
   snprintf(refusal->text, sizeof refusal->text, "%.600s%s: %s", name, place, cause);
+  for (char *character = refusal->text; *character; character++)
+    if ((unsigned char)*character < ' ') *character = '?'; /* a name, above all one from an archive, may hold anything */
   return false;
 }
 

@@ -3,6 +3,12 @@
 #include <math.h>
 #include "tools/matrixio/reader.h"
 
+enum {
+  DOS_END_OF_FILE          = 0x1A,
+  NO_BREAK_SPACE           = 0xA0, /* comes with text copied from a web page */
+  NO_BREAK_SPACE_UTF8_LEAD = 0xC2
+};
+
 void TextStart(Text *text, Source *source)
 {
   static const struct {
@@ -38,7 +44,7 @@ static bool Refill(Text *text)
     uint32_t unit = 0;
 
     for (size_t k = 0; k < width; k++) unit = unit << 8 | text->buffer[i * width + (text->bigEndian ? k : width - 1 - k)];
-    text->buffer[i] = unit < 0x80 ? (unsigned char)unit : '?';
+    text->buffer[i] = unit < 0x80 || unit == NO_BREAK_SPACE ? (unsigned char)unit : '?';
   }
   text->ended = !text->end;
   return !text->ended;
@@ -59,7 +65,8 @@ static inline int NextCharacter(Text *text)
 
 static inline bool IsBlank(int character)
 {
-  return character == ' ' || character == '\t' || character == '\f' || character == '\v' || character == 0x1A; /* the last ends DOS files */
+  if (character > ' ') return character == NO_BREAK_SPACE || character == NO_BREAK_SPACE_UTF8_LEAD;
+  return character == ' ' || character == '\t' || character == '\f' || character == '\v' || character == DOS_END_OF_FILE;
 }
 
 static bool SplitLine(Text *text, bool skipComments)

@@ -28,7 +28,8 @@ static bool IsReplaceable(const char path[])
   struct stat status;
 
   if (IsOpenAs(path, STDOUT_FILENO) || IsOpenAs(path, STDERR_FILENO) || !strncmp(path, "/dev/fd/", strlen("/dev/fd/"))) return false;
-  return stat(path, &status) || S_ISREG(status.st_mode);
+  if (!stat(path, &status)) return S_ISREG(status.st_mode);
+  return lstat(path, &status) != 0; /* a link to nothing stays a link */
 }
 
 static mode_t ModeFor(const char path[])
