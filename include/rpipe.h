@@ -88,14 +88,14 @@ PETSC_EXTERN PetscErrorCode RPipeFinalize(void);
 /*
   Call after every KSPSolve(), and on a replacement after RPipeInitialize(). Collective.
 
-  If no process died it changes nothing. Otherwise it destroys the objects passed, puts live ones on the new
+  If no process died it changes nothing. Otherwise it takes over the objects passed, puts live ones on the new
   PETSC_COMM_WORLD in their place, which the caller owns, and restores what was given to RPipeKeepData() and
-  RPipeKeepVec(). On a replacement, what A, b and x point to is not read. A, b and x may be NULL.
+  RPipeKeepVec(). What A, b and x point to is never read. A, b and x may be NULL.
 */
 PETSC_EXTERN PetscErrorCode KSPRPipeRefresh(KSP *ksp, Mat *A, Vec *b, Vec *x);
 
 /*
-  Name state of the application that a replacement needs. Every process makes the same calls, after RPipeInitialize().
+  Name state of the application that a replacement needs. Every process makes the same calls, before or after RPipeInitialize().
   The value is copied at the start of each solve, and comes back in KSPRPipeRefresh(): the bytes on a replacement, and a
   live vector in *vec on every rank. The address must stay valid until it is replaced under the same name; NULL forgets it.
 */

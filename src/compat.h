@@ -9,7 +9,18 @@
 #endif
 
 #if PETSC_VERSION_LT(3, 20, 0)
-  #define PetscAssertPointer PetscValidPointer
+  #define PetscAssertPointer       PetscValidPointer
+  #define PetscLogIsActive(active) (*(active) = (PetscBool)(PetscLogPLB != NULL), PETSC_SUCCESS)
+#endif
+
+#if !defined(PETSC_INT64_MAX)
+  #define PETSC_INT64_MAX INT64_MAX
+#endif
+
+#if PETSC_VERSION_LT(3, 22, 0)
+typedef PetscInt RPipeRankCount; /* of PetscSFGetLeafRanks() */
+#else
+typedef PetscMPIInt      RPipeRankCount;
 #endif
 
 #if PETSC_VERSION_LT(3, 23, 0)

@@ -1,0 +1,195 @@
+/*
+  The back end for MPICH under its Hydra launcher, whose own revoke, shrink and agree are assertions.
+
+  Hydra keeps one list of dead processes, which only grows, and sends SIGUSR1 to the survivors when it does. Two processes
+  that have read lists of the same length have therefore read the same list, and that length names a view of the job.
+*/
+#include <errno.h>
+#include <poll.h>
+#include <signal.h>
+#include <unistd.h>
+#include "comm/worldimpl.h"
+
+/* The signal can come before the list has changed, and two signals can merge, so one signal starts a series of reads. */
+static const double FIRST_REREAD_SECONDS = 2e-4, LAST_REREAD_SECONDS = 4;
+
+static volatile sig_atomic_t signals;
+static sig_atomic_t          signalsSeen;
+static struct sigaction      mpichAction;
+static int                   pmi = -1;
+static char                  keySpace[256];
+static double                nextRead, rereadGap;
+static int                   agreedView;
+
+static void OnDeathSignal(int number, siginfo_t *info, void *context)
+{
+  signals++;
+  RPipeWorld.signalled = RPipeNow();
+  if (mpichAction.sa_flags & SA_SIGINFO) mpichAction.sa_sigaction(number, info, context);
+  else if (mpichAction.sa_handler != SIG_DFL && mpichAction.sa_handler != SIG_IGN) mpichAction.sa_handler(number);
+}
+
+/* One exchange of the PMI-1 wire protocol. */
+static bool AskHydra(const char request[], char reply[], size_t size)
+{
+  struct pollfd readable = {.fd = pmi, .events = POLLIN};
+  size_t        length   = 0;
+
+  if (write(pmi, request, strlen(request)) < 0) return false;
+  while (!length || reply[length - 1] != '\n') {
+    const int     ready = poll(&readable, 1, 60000);
+    const ssize_t got   = ready > 0 ? read(pmi, reply + length, size - 1 - length) : ready;
+
+    if (got > 0) length += (size_t)got;
+    else if (!got || errno != EINTR) return false;
+  }
+  reply[length] = '\0';
+  return true;
+}
+
+static bool ReadDeadList(void)
+{
+  char  request[512], reply[2048];
+  char *next;
+
+  snprintf(request, sizeof request, "cmd=get kvsname=%s key=PMI_dead_processes\n", keySpace);
+  if (!AskHydra(request, reply, sizeof reply) || !strstr(reply, "cmd=get_result")) return false;
+  next = strstr(reply, "value=");
+  if (!next) return true;
+  /* As in "value=0,2-4". */
+  for (next += strlen("value="); *next >= '0' && *next <= '9'; next += *next == ',') {
+    const long first = strtol(next, &next, 10);
+    const long last  = *next == '-' ? strtol(next + 1, &next, 10) : first;
+
+    for (long process = first; process <= last; process++) RPipeMarkDead((int)process);
+  }
+  return true;
+}
+
+static const char *Start(void)
+{
+  struct sigaction action = {.sa_sigaction = OnDeathSignal, .sa_flags = SA_SIGINFO | SA_RESTART};
+  char             reply[512];
+  const char      *name;
+
+#if !defined(MPICH_VERSION)
+  return "this MPI has neither native ULFM nor MPICH's Hydra";
+#endif
+  if (!RPipeEnvironmentInt(RPIPE_ENV_IN_PLACE, 0))
+    return "start it with rpipe-run, which gives MPICH the flags that recovery in place needs";
+  pmi = RPipeEnvironmentInt("PMI_FD", -1);
+  if (pmi < 0 || !AskHydra("cmd=get_my_kvsname\n", reply, sizeof reply) || !(name = strstr(reply, "kvsname=")) ||
+      sscanf(name, "kvsname=%255s", keySpace) != 1 || !ReadDeadList())
+    return "the launcher is not Hydra, or does not list dead processes";
+  sigaction(SIGUSR1, &action, &mpichAction);
+  return NULL;
+}
+
+static void FollowDeadList(void)
+{
+  if (signalsSeen != signals) {
+    signalsSeen = signals;
+    rereadGap   = FIRST_REREAD_SECONDS;
+  } else if (rereadGap == 0 || RPipeNow() < nextRead) return;
+  if (!ReadDeadList()) RPipeWorldGiveUp("Hydra no longer answers");
+  nextRead  = RPipeNow() + rereadGap;
+  rereadGap = rereadGap < LAST_REREAD_SECONDS ? 1.5 * rereadGap : 0;
+}
+
+static int TagOfView(int view, int pass)
+{
+  return RPIPE_TAG_BACKEND + 2 * view + pass;
+}
+
+static bool Poll(bool thorough)
+{
+  int called = 0;
+
+  FollowDeadList();
+  /* An idle spare may have finished an agreement that the others had to start again. */
+  if (thorough && RPipeWorld.workers == MPI_COMM_NULL && RPipeWorld.deadCount > agreedView)
+    PMPI_Iprobe(MPI_ANY_SOURCE, TagOfView(RPipeWorld.deadCount, 0), RPipeWorld.control, &called, MPI_STATUS_IGNORE);
+  return called;
+}
+
+/* Returns false once the view has changed. An error means that a peer is dead, so then it will change. */
+static bool SwapInView(int view, int tag, const int *out, int to, int *in, int from, int count)
+{
+  MPI_Request requests[2];
+  MPI_Status  statuses[2];
+  RPipeWait   wait  = {0};
+  int         done  = 0;
+  int         error = PMPI_Irecv(in, count, MPI_INT, from, tag, RPipeWorld.control, &requests[0]);
+
+  if (!error) error = PMPI_Isend(out, count, MPI_INT, to, tag, RPipeWorld.control, &requests[1]);
+  while (RPipeWorld.deadCount == view) {
+    if (!error) error = PMPI_Testall(2, requests, &done, statuses);
+    if (!error && done) return true;
+    if (RPipeWorld.workers == MPI_COMM_NULL) RPipeWorldExitIfReleased();
+    RPipePause(&wait);
+    FollowDeadList();
+  }
+  return false;
+}
+
+/*
+  A dissemination maximum, tagged with the view: whoever finishes knows that every live process holds that view. The first
+  pass may wait long for a slow process. The second takes microseconds, and only a death during it or during Form() can
+  leave some processes in a blocking call that others have abandoned.
+*/
+static bool Agree(int votes[], int count)
+{
+  const int view = RPipeWorld.deadCount;
+  int      *live = RPipeWorldAllocate(RPipeWorld.size, sizeof(int));
+  int      *out = RPipeWorldAllocate(2 * (size_t)count, sizeof(int)), *in = out + count;
+  int       lives = 0, self = 0;
+
+  for (int process = 0; process < RPipeWorld.size; process++) {
+    if (process == RPipeWorld.self) self = lives;
+    if (!RPipeWorld.dead[process]) live[lives++] = process;
+  }
+  memcpy(out, votes, count * sizeof(int));
+  for (int pass = 0; pass < 2; pass++) {
+    for (int distance = 1; distance < lives; distance *= 2) {
+      if (!SwapInView(view, TagOfView(view, pass), out, live[(self + distance) % lives], in, live[(self + lives - distance) % lives],
+                      count)) {
+        free(live);
+        return false; /* NOLINT(clang-analyzer-unix.Malloc): the abandoned requests own the buffers */
+      }
+      for (int i = 0; i < count; i++) out[i] = PetscMax(out[i], in[i]);
+    }
+  }
+  memcpy(votes, out, count * sizeof(int));
+  free(out);
+  free(live);
+  agreedView = view;
+  return true;
+}
+
+static bool Form(const int members[], int count, MPI_Comm *comm)
+{
+  MPI_Group everyone, group;
+  int       rank, error = MPI_SUCCESS;
+
+  *comm = MPI_COMM_NULL;
+  PMPI_Comm_group(RPipeWorld.control, &everyone);
+  PMPI_Group_incl(everyone, count, members, &group);
+  PMPI_Group_rank(group, &rank);
+  RPipeGuardBegin("a repair");
+  if (rank != MPI_UNDEFINED) error = PMPI_Comm_create_group(RPipeWorld.control, group, agreedView, comm);
+  RPipeGuardEnd();
+  if (error) RPipeWorldGiveUp("a process died in the middle of a repair");
+  PMPI_Group_free(&group);
+  PMPI_Group_free(&everyone);
+  return true;
+}
+
+/* MPI_Finalize() aborts or hangs after any death, even one that falls inside it. Hydra only needs to hear that we are done. */
+static int Leave(void)
+{
+  char reply[256];
+
+  return AskHydra("cmd=finalize\n", reply, sizeof reply) ? MPI_SUCCESS : MPI_ERR_OTHER;
+}
+
+const RPipeBackend RPipeHydraBackend = {.name = "Hydra", .start = Start, .poll = Poll, .agree = Agree, .form = Form, .leave = Leave};

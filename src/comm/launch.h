@@ -1,0 +1,30 @@
+/* What rpipe-run and the library tell each other. It needs neither MPI nor PETSc. */
+#ifndef RPIPE_LAUNCH_H
+#define RPIPE_LAUNCH_H
+
+#define RPIPE_ENV_SPARES    "RPIPE_SPARES"    /* how many of the last ranks of MPI_COMM_WORLD are spares */
+#define RPIPE_ENV_IN_PLACE  "RPIPE_IN_PLACE"  /* 1: MPI has the flags for recovery in place; 0: it is off on purpose */
+#define RPIPE_ENV_TIMEOUT   "RPIPE_TIMEOUT"   /* seconds that a wait in a solve or a repair may last */
+#define RPIPE_ENV_RESTART   "RPIPE_RESTART"   /* launches before this one */
+#define RPIPE_ENV_STATE_DIR "RPIPE_STATE_DIR" /* the default of -ksp_rpipe_state_dir */
+#define RPIPE_ENV_NODE      "RPIPE_NODE"      /* the same text for ranks that fail together */
+#define RPIPE_ENV_PHASE_FD  "RPIPE_PHASE_FD"  /* a descriptor that maps to an RPipeStatus */
+
+#define RPIPE_DEFAULT_TIMEOUT 600
+
+/* What the death of a process would mean. */
+typedef enum {
+  RPIPE_PHASE_UNPROTECTED, /* this program or MPI does not recover in place */
+  RPIPE_PHASE_OUTSIDE,     /* a worker between solves: nobody holds its state */
+  RPIPE_PHASE_PROTECTED,   /* a worker in a solve or a recovery, or an idle spare: the others go on */
+  RPIPE_PHASE_GAVE_UP,     /* it is about to exit because of another's death */
+  RPIPE_PHASE_FINISHED     /* a worker that has left MPI */
+} RPipePhase;
+
+/* Shared between a rank and its parent, which reads it once the rank is gone. */
+typedef struct {
+  volatile int phase;
+  volatile int workers;
+} RPipeStatus;
+
+#endif

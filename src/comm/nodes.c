@@ -1,0 +1,39 @@
+/* Which ranks share a node. MPI_Comm_split_type() cannot tell, since recovery in place turns shared memory off on MPICH. */
+#include <unistd.h>
+#include <zlib.h>
+#include "comm/worldimpl.h"
+
+static PetscInt64 HashOfHost(const char *detail)
+{
+  char name[MPI_MAX_PROCESSOR_NAME + 256] = "";
+  int  length;
+
+  PMPI_Get_processor_name(name, &length);
+  length += snprintf(name + length, 256, "/%.250s", detail ? detail : "");
+  return (PetscInt64)(crc32(0, (const Bytef *)name, length) << 31 ^ adler32(1, (const Bytef *)name, length));
+}
+
+PetscErrorCode RPipeGatherNodes(MPI_Comm comm, PetscInt64 node[])
+{
+  /* Hydra can run several of its hosts under one host name. */
+  const char *detail = getenv(RPIPE_ENV_NODE) ? getenv(RPIPE_ENV_NODE) : getenv("MPIR_CVAR_CH3_INTERFACE_HOSTNAME");
+  PetscInt64  own    = HashOfHost(detail);
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Allgather(&own, 1, MPIU_INT64, node, 1, MPIU_INT64, comm));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+bool RPipeIsCrowded(void)
+{
+  PetscInt64 *hosts = RPipeWorldAllocate(RPipeWorld.size, sizeof(PetscInt64)), own = HashOfHost(NULL);
+  long        cores = sysconf(_SC_NPROCESSORS_ONLN), neighbours = 0;
+  int         crowded;
+
+  PMPI_Allgather(&own, 1, MPI_INT64_T, hosts, 1, MPI_INT64_T, MPI_COMM_WORLD);
+  for (int process = 0; process < RPipeWorld.size; process++) neighbours += hosts[process] == own;
+  free(hosts);
+  crowded = neighbours > cores;
+  PMPI_Allreduce(MPI_IN_PLACE, &crowded, 1, MPI_INT, MPI_MAX, MPI_COMM_WORLD);
+  return crowded;
+}

@@ -1,0 +1,89 @@
+/* Turns the news of a worker's death into an error that unwinds PETSc, or into the end of the job. */
+#include <unistd.h>
+#include "comm/worldimpl.h"
+
+/* How long the news of a death may lag behind an MPI error that the death caused. */
+static const double NEWS_SECONDS = 2;
+
+void RPipeMarkDead(int process)
+{
+  if (process < 0 || process >= RPipeWorld.size || RPipeWorld.dead[process]) return;
+  RPipeWorld.dead[process] = true;
+  RPipeWorld.deadCount++;
+}
+
+static int FirstDeadRank(void)
+{
+  for (int rank = 0; rank < RPipeWorld.workerCount; rank++)
+    if (RPipeWorld.dead[RPipeWorld.roster[rank]]) return rank;
+  return -1;
+}
+
+/* The death of an idle spare needs no repair. */
+bool RPipeRepairIsDue(bool thorough)
+{
+  RPipeWorldState *w = &RPipeWorld;
+
+  if (!w->backend) return false;
+  if (!w->backend->poll(thorough)) {
+    if (w->deadCount == w->deadCountSeen) return false;
+    if (FirstDeadRank() < 0) {
+      w->deadCountSeen = w->deadCount;
+      return false;
+    }
+  }
+  w->repair.noticed = RPipeNow();
+  return true;
+}
+
+/* Whether the caller must fail its MPI call. */
+bool RPipeInterrupt(bool thorough)
+{
+  RPipeWorldState *w = &RPipeWorld;
+
+  if (w->interrupted) return true;
+  if (w->deaf || !RPipeRepairIsDue(thorough)) return false;
+  if (w->status->phase != RPIPE_PHASE_PROTECTED) {
+    w->backend->poll(true);
+    if (FirstDeadRank() < 0) RPipeWorldGiveUp("a rank died while another was outside a protected solve");
+    RPipeWorldGiveUp("rank %d died outside a protected solve", FirstDeadRank());
+  }
+  w->interrupted = true;
+  if (w->backend->revoke) w->backend->revoke(w->control);
+  /* Pushed only now, so that every other error still reaches the application's handler. */
+  w->silenced = PetscInitializeCalled && !PetscPushErrorHandler(PetscReturnErrorHandler, NULL);
+  return true;
+}
+
+/* Passes on the result of an MPI call, after finding out whether a death is behind an error. */
+int RPipeExplain(int error)
+{
+  if (error && RPipeWorld.backend) {
+    const double deadline = RPipeNow() + NEWS_SECONDS;
+    int          unused;
+
+    while (!RPipeInterrupt(true) && RPipeNow() < deadline) {
+      PMPI_Iprobe(0, 0, MPI_COMM_SELF, &unused, MPI_STATUS_IGNORE); /* lets MPI hear the news */
+      usleep(100);
+    }
+  }
+  return error;
+}
+
+void RPipeResume(void)
+{
+  if (RPipeWorld.silenced) (void)PetscPopErrorHandler();
+  RPipeWorld.silenced      = false;
+  RPipeWorld.interrupted   = false;
+  RPipeWorld.deadCountSeen = -1;
+}
+
+PetscBool RPipeWorldInterrupted(void)
+{
+  return (PetscBool)RPipeWorld.interrupted;
+}
+
+void RPipeWorldSetDeaf(PetscBool deaf)
+{
+  RPipeWorld.deaf = deaf;
+}

@@ -1,0 +1,97 @@
+/* The repair of the workers' communicator, on whichever back end. */
+#include "comm/worldimpl.h"
+
+/* A process's vote. The entries after the processes' own carry what an idle spare may not know. */
+enum {
+  VOTE_DEAD,
+  VOTE_SPARE,
+  VOTE_RANK_0
+};
+#define VOTE_WORKERS (RPipeWorld.size)
+#define VOTE_EPOCH   (RPipeWorld.size + 1)
+#define VOTE_DEATHS  (RPipeWorld.size + 2)
+#define VOTE_COUNT   (RPipeWorld.size + 3)
+
+static void CastVote(int votes[])
+{
+  const RPipeWorldState *w = &RPipeWorld;
+  int                    rank;
+
+  memset(votes, 0, VOTE_COUNT * sizeof(int));
+  votes[w->self] = VOTE_SPARE;
+  if (w->workers == MPI_COMM_NULL) return;
+  PMPI_Comm_rank(w->workers, &rank);
+  votes[w->self]      = VOTE_RANK_0 + rank;
+  votes[VOTE_WORKERS] = w->workerCount;
+  votes[VOTE_EPOCH]   = w->repair.epoch;
+  votes[VOTE_DEATHS]  = w->repair.deaths;
+}
+
+/* A function of the votes alone, so all processes get the same roster. Returns its length. */
+static int ChooseRoster(const int votes[], int roster[], RPipeRepairInfo *info)
+{
+  const int size  = RPipeWorld.size;
+  int       count = 0, spare = 0;
+
+  info->epoch    = votes[VOTE_EPOCH] + 1;
+  info->deaths   = votes[VOTE_DEATHS];
+  info->spares   = 0;
+  info->ranks[0] = '\0';
+  for (int rank = 0; rank < votes[VOTE_WORKERS]; rank++) roster[rank] = -1;
+  for (int process = 0; process < size; process++) {
+    if (votes[process] >= VOTE_RANK_0) roster[votes[process] - VOTE_RANK_0] = process;
+    info->spares += votes[process] == VOTE_SPARE;
+  }
+  for (int rank = 0; rank < votes[VOTE_WORKERS]; rank++) {
+    const size_t used = strlen(info->ranks);
+
+    if (roster[rank] >= 0) {
+      roster[count++] = roster[rank];
+      continue;
+    }
+    snprintf(info->ranks + used, sizeof info->ranks - used, used ? "+%d" : "%d", rank);
+    info->deaths++;
+    if (!info->spares) continue;
+    while (votes[spare] != VOTE_SPARE) spare++;
+    roster[count++] = spare++;
+    info->spares--;
+  }
+  return count;
+}
+
+void RPipeWorldRepair(void)
+{
+  RPipeWorldState *w      = &RPipeWorld;
+  RPipeRepairInfo  info   = w->repair;
+  int             *votes  = RPipeWorldAllocate(VOTE_COUNT, sizeof(int));
+  int             *roster = RPipeWorldAllocate(w->size, sizeof(int));
+  int              count  = 0;
+  MPI_Comm         workers;
+
+  fflush(stdout); /* the next rank 0 may be another process */
+  for (bool formed = false; !formed;) {
+    CastVote(votes);
+    if (!w->backend->agree(votes, VOTE_COUNT)) continue;
+    if (!votes[VOTE_WORKERS]) RPipeWorldGiveUp("every worker has died");
+    count  = ChooseRoster(votes, roster, &info);
+    formed = w->backend->form(roster, count, &workers);
+  }
+  for (int process = 0; process < w->size; process++)
+    if (votes[process] == VOTE_DEAD) RPipeMarkDead(process);
+  /* The old communicator is never freed: abandoned requests still refer to it. */
+  if (workers != MPI_COMM_NULL) PMPI_Comm_set_errhandler(workers, MPI_ERRORS_RETURN);
+  free(w->roster);
+  w->roster          = roster;
+  w->workers         = workers;
+  w->workerCount     = count;
+  w->status->workers = count;
+  w->repair          = info;
+  w->repair.repaired = RPipeNow();
+  free(votes);
+  RPipeResume();
+}
+
+const RPipeRepairInfo *RPipeWorldLastRepair(void)
+{
+  return &RPipeWorld.repair;
+}

@@ -1,0 +1,90 @@
+/* The back end for native ULFM, as in Open MPI 5: revoke, shrink and agree. */
+#include "comm/worldimpl.h"
+#if defined(OPEN_MPI)
+  #include <mpi-ext.h>
+#endif
+
+#if defined(OMPI_HAVE_MPIX_COMM_GET_FAILED)
+static const char *Start(void)
+{
+  int *enabled, known = 0, vote = 1;
+
+  PMPI_Comm_get_attr(MPI_COMM_WORLD, MPIX_FT, &enabled, &known);
+  if (!known || !*enabled) return "start it with rpipe-run, which turns on Open MPI's ULFM (--with-ft ulfm)";
+  return MPIX_Comm_agree(RPipeWorld.control, &vote) || !vote ? "MPIX_Comm_agree() does not work" : NULL;
+}
+
+static void ReadFailed(void)
+{
+  MPI_Group failed, everyone;
+  int       count;
+
+  /* Until a death is acknowledged, it fails every probe for a message from any source. */
+  if (MPIX_Comm_ack_failed(RPipeWorld.control, RPipeWorld.size, &count) || !count) return;
+  if (MPIX_Comm_get_failed(RPipeWorld.control, &failed)) return;
+  PMPI_Comm_group(MPI_COMM_WORLD, &everyone);
+  PMPI_Group_size(failed, &count);
+  for (int i = 0, process; i < count; i++) {
+    PMPI_Group_translate_ranks(failed, 1, &i, everyone, &process);
+    RPipeMarkDead(process);
+  }
+  PMPI_Group_free(&everyone);
+  PMPI_Group_free(&failed);
+}
+
+static bool Poll(bool thorough)
+{
+  int revoked = 0;
+
+  if (thorough) ReadFailed();
+  MPIX_Comm_is_revoked(RPipeWorld.control, &revoked);
+  return revoked;
+}
+
+static void Revoke(MPI_Comm comm)
+{
+  MPIX_Comm_revoke(comm);
+}
+
+/* A collective may fail on some processes only. This gives all of them one verdict. */
+static bool SucceededEverywhere(int error)
+{
+  int succeeded = !error;
+
+  if (error) Revoke(RPipeWorld.control);
+  error = MPIX_Comm_agree(RPipeWorld.control, &succeeded);
+  RPipeGuardEnd();
+  return !error && succeeded;
+}
+
+static bool Agree(int votes[], int count)
+{
+  MPI_Comm survivors;
+
+  RPipeGuardBegin("a repair");
+  Revoke(RPipeWorld.control);
+  if (MPIX_Comm_shrink(RPipeWorld.control, &survivors)) RPipeWorldGiveUp("MPIX_Comm_shrink() failed in the middle of a repair");
+  RPipeWorld.control = survivors;
+  PMPI_Comm_set_errhandler(survivors, MPI_ERRORS_RETURN);
+  return SucceededEverywhere(PMPI_Allreduce(MPI_IN_PLACE, votes, count, MPI_INT, MPI_MAX, survivors));
+}
+
+static bool Form(const int members[], int count, MPI_Comm *comm)
+{
+  int rank = 0;
+
+  while (rank < count && members[rank] != RPipeWorld.self) rank++;
+  RPipeGuardBegin("a repair");
+  return SucceededEverywhere(PMPI_Comm_split(RPipeWorld.control, rank < count ? 0 : MPI_UNDEFINED, rank, comm));
+}
+
+const RPipeBackend RPipeULFMBackend = {
+  .name = "ULFM", .start = Start, .poll = Poll, .agree = Agree, .form = Form, .revoke = Revoke, .leave = PMPI_Finalize};
+#else
+static const char *Start(void)
+{
+  return "this Open MPI has no ULFM, which came with version 5; use rpipe-run --restarts";
+}
+
+const RPipeBackend RPipeULFMBackend = {.name = "ULFM", .start = Start};
+#endif

@@ -1,0 +1,112 @@
+/* How a process waits: politely, and for a bounded time. */
+#include <errno.h>
+#include <sched.h>
+#include <signal.h>
+#include <time.h>
+#include <unistd.h>
+#include "comm/worldimpl.h"
+
+#define GUARD_SIGNAL (SIGRTMIN + 5)
+
+/* A blocking call that a death has wedged looks like a slow one; this long after a death it counts as wedged. */
+static const double WEDGED_SECONDS = 3;
+
+double RPipeNow(void)
+{
+  struct timespec now;
+
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+
+/* Adds the time since the last tick, but not the time for which this process itself was stopped. */
+static void Tick(RPipeWait *wait)
+{
+  const double now = RPipeNow();
+
+  if (wait->last > 0) wait->waited += PetscMin(now - wait->last, 0.5);
+  wait->last = now;
+}
+
+static bool Overdue(const RPipeWait *wait)
+{
+  const RPipeWorldState *w = &RPipeWorld;
+
+  return w->timeout > 0 && wait->waited > w->timeout && w->status->phase == RPIPE_PHASE_PROTECTED && w->workers != MPI_COMM_NULL;
+}
+
+void RPipePause(RPipeWait *wait)
+{
+  const bool sharesCore = RPipeWorld.crowded || RPipeWorld.workers == MPI_COMM_NULL;
+
+  if (++wait->polls < 1000 && !sharesCore) return;
+  Tick(wait);
+  if (Overdue(wait)) RPipeWorldGiveUp("a rank has not answered for %g s (rpipe-run --timeout)", RPipeWorld.timeout);
+  if (sharesCore && wait->waited > 0.005) usleep((useconds_t)PetscMin(wait->waited * 2e4, 10000));
+  else sched_yield();
+}
+
+/* Called between two polls of a request. Returns an MPI error once a death has made the wait pointless. */
+int RPipeKeepWaiting(RPipeWait *wait)
+{
+  RPipePause(wait);
+  return RPipeInterrupt(wait->waited > 0.001) ? MPI_ERR_OTHER : MPI_SUCCESS;
+}
+
+static struct {
+  timer_t     timer;
+  bool        created;
+  const char *activity;
+  double      began;
+  RPipeWait   wait;
+} guard;
+
+static void OnGuardTick(int number)
+{
+  const int    saved     = errno;
+  const double signalled = RPipeWorld.signalled;
+
+  (void)number;
+  Tick(&guard.wait);
+  const bool wedged = signalled > guard.began - WEDGED_SECONDS && signalled > 0 && guard.wait.waited > WEDGED_SECONDS &&
+                      guard.wait.last > signalled + WEDGED_SECONDS;
+  if (guard.activity && (wedged || Overdue(&guard.wait))) {
+    char line[256] = "RPipe: ending the job: ";
+
+    stpcpy(
+      stpcpy(stpcpy(line + strlen(line), wedged ? "a process died in the middle of " : "a process did not answer during "), guard.activity),
+      "\n");
+    RPipeWorld.status->phase = RPIPE_PHASE_GAVE_UP;
+    _exit(write(STDERR_FILENO, line, strlen(line)) < 0 ? 1 : RPIPE_GAVE_UP_STATUS);
+  }
+  if (RPipeWorld.crowded) sched_yield(); /* MPI spins while the process that it waits for has no core */
+  errno = saved;
+}
+
+static void SetGuardInterval(long nanoseconds)
+{
+  const struct itimerspec interval = {{0, nanoseconds}, {0, nanoseconds}};
+
+  if (guard.created) timer_settime(guard.timer, 0, &interval, NULL);
+}
+
+/* Watches over an MPI call that has no nonblocking form, by a timer. With no activity named it only shares the core. */
+void RPipeGuardBegin(const char activity[])
+{
+  if (!guard.created) {
+    struct sigaction action = {.sa_handler = OnGuardTick, .sa_flags = SA_RESTART};
+    struct sigevent  event  = {.sigev_notify = SIGEV_THREAD_ID, .sigev_signo = GUARD_SIGNAL};
+
+    event._sigev_un._tid = gettid();
+    guard.created        = !sigaction(GUARD_SIGNAL, &action, NULL) && !timer_create(CLOCK_MONOTONIC, &event, &guard.timer);
+  }
+  guard.activity = activity;
+  guard.began    = RPipeNow();
+  guard.wait     = (RPipeWait){0};
+  SetGuardInterval(RPipeWorld.crowded ? 100000 : 100000000);
+}
+
+void RPipeGuardEnd(void)
+{
+  SetGuardInterval(0);
+}

@@ -1,0 +1,56 @@
+/*
+  The processes of a job that recovers in place: who works, who is spare, who is dead, and the repair of the workers'
+  communicator. share/doc/protocol.md says why this cannot hang.
+*/
+#ifndef RPIPE_WORLD_H
+#define RPIPE_WORLD_H
+
+#include "compat.h"
+
+/* Collective on MPI_COMM_WORLD, before PetscInitialize(). A spare returns once a repair has made it a worker. */
+void RPipeWorldStart(int *argc, char ***argv, PetscBool *replacement);
+
+/* Collective on the workers, after PetscFinalize(). */
+void RPipeWorldStop(void);
+
+PetscBool RPipeWorldStarted(void);
+MPI_Comm  RPipeWorldWorkers(void);
+
+/* The name of the back end, or NULL if a death cannot be survived in place. */
+const char *RPipeWorldBackend(void);
+
+/* Says whether a death can be recovered from now on. While it cannot, one ends the job. */
+void RPipeWorldSetProtected(PetscBool isProtected);
+
+/* Whether a death has interrupted this process. Until the repair every MPI call fails, and PETSc unwinds in silence. */
+PetscBool RPipeWorldInterrupted(void);
+
+/* Puts off the notice of deaths, around work that involves no other process and could not be unwound. */
+void RPipeWorldSetDeaf(PetscBool deaf);
+
+/* Collective on all live processes. Makes new workers: survivors in their order, with spares in the gaps while they last. */
+void RPipeWorldRepair(void);
+
+typedef struct {
+  int    epoch;      /* repairs so far, the same on all workers */
+  int    deaths;     /* of workers so far, likewise */
+  double noticed;    /* RPipeNow() when this process first noticed the latest death */
+  double repaired;   /* and when the repair ended */
+  int    spares;     /* idle ones left */
+  char   ranks[128]; /* the ranks that died, as text */
+} RPipeRepairInfo;
+const RPipeRepairInfo *RPipeWorldLastRepair(void);
+
+/* Ends the whole job because of a death that cannot be recovered. Not collective. */
+_Noreturn void RPipeWorldGiveUp(const char format[], ...) __attribute__((format(printf, 1, 2)));
+
+/* Seconds on a clock that only goes forward. Safe in a signal handler. */
+double RPipeNow(void);
+
+/* Collective. Gives the ranks of comm that can fail together, as one node does, the same number. */
+PetscErrorCode RPipeGatherNodes(MPI_Comm comm, PetscInt64 node[]);
+
+/* The whole number in an environment variable, or the fallback. */
+int RPipeEnvironmentInt(const char name[], int fallback);
+
+#endif

@@ -1,0 +1,259 @@
+/*
+  MPI's blocking calls, redone as polls that a death can end. Through the profiling interface they also serve PETSc and the
+  application. Until RPipeInitialize() finds a use for them they pass straight through.
+
+  An interrupted request is abandoned, not cancelled, so its buffers must stay alive. PETSc frees nothing while an error
+  unwinds it, which takes care of the heap. Small results may be on the stack, so they are received in a bounce buffer.
+*/
+#include "comm/worldimpl.h"
+
+#define EXPORT       __attribute__((visibility("default")))
+#define BOUNCE_BYTES 4096
+
+/* Fails the call if a death is known, and ends the job if comm is from before one. */
+static int Enter(MPI_Comm comm)
+{
+  if (RPipeInterrupt(false)) return MPI_ERR_OTHER;
+  RPipeRefuseStaleComm(comm);
+  return MPI_SUCCESS;
+}
+
+/* The body of a blocking call, given its nonblocking test, which sets done. */
+#define POLL(test) \
+  RPipeWait wait = {0}; \
+  int       done = 0, error = Enter(MPI_COMM_NULL); \
+  while (!error && !(error = RPipeExplain(test)) && !done) error = RPipeKeepWaiting(&wait); \
+  return error
+
+static int Await(MPI_Request *request, MPI_Status *status)
+{
+  POLL(PMPI_Test(request, &done, status));
+}
+
+typedef struct {
+  void       *original, *buffer;
+  size_t      bytes; /* 0 if the original is used as it is */
+  MPI_Request request;
+} Call;
+
+static char *bounce;
+
+static Call BeginCall(void *result, long count, MPI_Datatype type)
+{
+  Call     call = {.original = result, .buffer = result};
+  MPI_Aint lower, extent, trueLower, trueExtent;
+
+  if (!result || result == MPI_IN_PLACE || count <= 0 || type == MPI_DATATYPE_NULL) return call;
+  if (PMPI_Type_get_extent(type, &lower, &extent) || PMPI_Type_get_true_extent(type, &trueLower, &trueExtent)) return call;
+  if (trueLower || extent <= 0 || (count - 1) * extent + trueExtent > BOUNCE_BYTES) return call;
+  if (!bounce) bounce = RPipeWorldAllocate(1, BOUNCE_BYTES);
+  call.bytes  = (size_t)((count - 1) * extent + trueExtent);
+  call.buffer = memcpy(bounce, result, call.bytes);
+  return call;
+}
+
+static int EndCall(Call *call, int error, MPI_Status *status)
+{
+  if (!RPipeExplain(error)) error = Await(&call->request, status);
+  if (error) bounce = NULL; /* the abandoned request keeps it */
+  else if (call->bytes && memcmp(call->original, call->buffer, call->bytes) != 0) memcpy(call->original, call->buffer, call->bytes);
+  return error;
+}
+
+static long Size(MPI_Comm comm)
+{
+  int size = 0;
+
+  PMPI_Comm_size(comm, &size);
+  return size;
+}
+
+static int Rank(MPI_Comm comm)
+{
+  int rank = MPI_UNDEFINED;
+
+  PMPI_Comm_rank(comm, &rank);
+  return rank;
+}
+
+#define LIST(...) __VA_ARGS__
+
+/*
+  Defines a blocking call by its nonblocking twin. The parameters name their result recv and their communicator comm.
+  The parentheses around the name keep PETSc's logging macros of the same name away.
+*/
+#define BY_TWIN(Name, Twin, parameters, arguments, resultCount, resultType) \
+  EXPORT int(MPI_##Name) parameters \
+  { \
+    if (!RPipeWorld.polling) return PMPI_##Name arguments; \
+    if (Enter(comm)) return MPI_ERR_OTHER; \
+    Call call = BeginCall(recv, resultCount, resultType); \
+    recv      = call.buffer; \
+    return EndCall(&call, PMPI_##Twin(LIST arguments, &call.request), MPI_STATUS_IGNORE); \
+  }
+
+#define REDUCTION(Name, Twin) \
+  BY_TWIN(Name, Twin, (const void *send, void *recv, int count, MPI_Datatype type, MPI_Op op, MPI_Comm comm), \
+          (send, recv, count, type, op, comm), count, type)
+
+#define SEND_SIDE    const void *send, int sendCount, MPI_Datatype sendType
+#define RECEIVE_SIDE void *recv, int recvCount, MPI_Datatype recvType
+#define SENDS        const void *send, const int sendCounts[], const int sendStarts[], MPI_Datatype sendType
+#define RECEIVES     void *recv, const int recvCounts[], const int recvStarts[], MPI_Datatype recvType
+#define ONE_TO_ONE   send, sendCount, sendType, recv, recvCount, recvType
+#define ONE_TO_MANY  send, sendCount, sendType, recv, recvCounts, recvStarts, recvType
+#define MANY_TO_MANY send, sendCounts, sendStarts, sendType, recv, recvCounts, recvStarts, recvType
+
+/* clang-format off */
+REDUCTION(Allreduce, Iallreduce)
+REDUCTION(Scan, Iscan)
+REDUCTION(Exscan, Iexscan)
+BY_TWIN(Reduce, Ireduce, (const void *send, void *recv, int count, MPI_Datatype type, MPI_Op op, int root, MPI_Comm comm),
+        (send, recv, count, type, op, root, comm), Rank(comm) == root ? count : 0, type)
+BY_TWIN(Reduce_scatter, Ireduce_scatter, (const void *send, void *recv, const int counts[], MPI_Datatype type, MPI_Op op, MPI_Comm comm),
+        (send, recv, counts, type, op, comm), send == MPI_IN_PLACE ? 0 : counts[Rank(comm)], type)
+BY_TWIN(Reduce_scatter_block, Ireduce_scatter_block, (const void *send, void *recv, int count, MPI_Datatype type, MPI_Op op, MPI_Comm comm),
+        (send, recv, count, type, op, comm), send == MPI_IN_PLACE ? count * Size(comm) : count, type)
+BY_TWIN(Bcast, Ibcast, (void *recv, int count, MPI_Datatype type, int root, MPI_Comm comm), (recv, count, type, root, comm), count, type)
+BY_TWIN(Allgather, Iallgather, (SEND_SIDE, RECEIVE_SIDE, MPI_Comm comm), (ONE_TO_ONE, comm), recvCount * Size(comm), recvType)
+BY_TWIN(Alltoall, Ialltoall, (SEND_SIDE, RECEIVE_SIDE, MPI_Comm comm), (ONE_TO_ONE, comm), recvCount * Size(comm), recvType)
+BY_TWIN(Gather, Igather, (SEND_SIDE, RECEIVE_SIDE, int root, MPI_Comm comm), (ONE_TO_ONE, root, comm),
+        Rank(comm) == root ? recvCount * Size(comm) : 0, recvType)
+BY_TWIN(Scatter, Iscatter, (SEND_SIDE, RECEIVE_SIDE, int root, MPI_Comm comm), (ONE_TO_ONE, root, comm), recvCount, recvType)
+BY_TWIN(Scatterv, Iscatterv, (SENDS, RECEIVE_SIDE, int root, MPI_Comm comm),
+        (send, sendCounts, sendStarts, sendType, recv, recvCount, recvType, root, comm), recvCount, recvType)
+BY_TWIN(Allgatherv, Iallgatherv, (SEND_SIDE, RECEIVES, MPI_Comm comm), (ONE_TO_MANY, comm), 0, recvType)
+BY_TWIN(Gatherv, Igatherv, (SEND_SIDE, RECEIVES, int root, MPI_Comm comm), (ONE_TO_MANY, root, comm), 0, recvType)
+BY_TWIN(Alltoallv, Ialltoallv, (SENDS, RECEIVES, MPI_Comm comm), (MANY_TO_MANY, comm), 0, recvType)
+BY_TWIN(Neighbor_alltoallv, Ineighbor_alltoallv, (SENDS, RECEIVES, MPI_Comm comm), (MANY_TO_MANY, comm), 0, recvType)
+/* clang-format on */
+
+/* As BY_TWIN, for a call that receives nothing. */
+#define BY_TWIN_ALONE(Name, Twin, parameters, arguments) \
+  EXPORT int(MPI_##Name) parameters \
+  { \
+    Call call = {0}; \
+    if (!RPipeWorld.polling) return PMPI_##Name arguments; \
+    return Enter(comm) ? MPI_ERR_OTHER : EndCall(&call, PMPI_##Twin(LIST arguments, &call.request), MPI_STATUS_IGNORE); \
+  }
+
+/* A call that does not block still must not start on a dead communicator, and a loop around one must end. */
+#define CHECKED(Name, parameters, arguments, comm) \
+  EXPORT int(MPI_##Name) parameters \
+  { \
+    if (!RPipeWorld.polling) return PMPI_##Name arguments; \
+    return Enter(comm) ? MPI_ERR_OTHER : RPipeExplain(PMPI_##Name arguments); \
+  }
+
+#define POLLED(Name, parameters, arguments, test) \
+  EXPORT int(MPI_##Name) parameters \
+  { \
+    if (!RPipeWorld.polling) return PMPI_##Name arguments; \
+    POLL(test); \
+  }
+
+#define PERSISTENT(Name, parameters, arguments) \
+  EXPORT int(MPI_##Name) parameters \
+  { \
+    if (RPipeWorld.polling && Enter(comm)) return MPI_ERR_OTHER; \
+    const int error = PMPI_##Name arguments; \
+    if (!error) RPipeTrackRequest(*request, comm); \
+    return RPipeExplain(error); \
+  }
+
+/* Making a communicator has no nonblocking form. The barrier first keeps the time in which a death can wedge it short. */
+#define GUARDED(Name, parameters, arguments) \
+  EXPORT int(MPI_##Name) parameters \
+  { \
+    if (!RPipeWorld.polling) return PMPI_##Name arguments; \
+    if ((MPI_Barrier)(comm)) return MPI_ERR_OTHER; \
+    RPipeGuardBegin("MPI_" #Name "()"); \
+    const int error = PMPI_##Name arguments; \
+    RPipeGuardEnd(); \
+    if (error && RPipeWorld.backend && RPipeWorld.backend->revoke) RPipeWorld.backend->revoke(comm); \
+    return RPipeExplain(error); \
+  }
+
+#define PEER      int peer, int tag, MPI_Comm comm
+#define TO_PEER   send, sendCount, sendType, peer, tag, comm
+#define FROM_PEER recv, recvCount, recvType, peer, tag, comm
+
+static int TestSome(int count, MPI_Request requests[], int *completed, int indices[], MPI_Status *statuses, int *done)
+{
+  const int error = PMPI_Testsome(count, requests, completed, indices, statuses);
+
+  *done = *completed != 0;
+  return error;
+}
+
+/* clang-format off */
+BY_TWIN_ALONE(Barrier, Ibarrier, (MPI_Comm comm), (comm))
+BY_TWIN_ALONE(Send, Isend, (SEND_SIDE, PEER), (TO_PEER))
+BY_TWIN_ALONE(Ssend, Issend, (SEND_SIDE, PEER), (TO_PEER))
+CHECKED(Isend, (SEND_SIDE, PEER, MPI_Request *request), (TO_PEER, request), comm)
+CHECKED(Issend, (SEND_SIDE, PEER, MPI_Request *request), (TO_PEER, request), comm)
+CHECKED(Irecv, (RECEIVE_SIDE, PEER, MPI_Request *request), (FROM_PEER, request), comm)
+CHECKED(Iallreduce, (const void *send, void *recv, int count, MPI_Datatype type, MPI_Op op, MPI_Comm comm, MPI_Request *request),
+        (send, recv, count, type, op, comm, request), comm)
+CHECKED(Iprobe, (PEER, int *flag, MPI_Status *status), (peer, tag, comm, flag, status), comm)
+CHECKED(Test, (MPI_Request *request, int *flag, MPI_Status *status), (request, flag, status), MPI_COMM_NULL)
+CHECKED(Testall, (int count, MPI_Request requests[], int *flag, MPI_Status *statuses), (count, requests, flag, statuses), MPI_COMM_NULL)
+POLLED(Wait, (MPI_Request *request, MPI_Status *status), (request, status), PMPI_Test(request, &done, status))
+POLLED(Waitall, (int count, MPI_Request requests[], MPI_Status *statuses), (count, requests, statuses),
+       PMPI_Testall(count, requests, &done, statuses))
+POLLED(Waitany, (int count, MPI_Request requests[], int *index, MPI_Status *status), (count, requests, index, status),
+       PMPI_Testany(count, requests, index, &done, status))
+POLLED(Waitsome, (int count, MPI_Request requests[], int *completed, int indices[], MPI_Status *statuses),
+       (count, requests, completed, indices, statuses), TestSome(count, requests, completed, indices, statuses, &done))
+POLLED(Probe, (PEER, MPI_Status *status), (peer, tag, comm, status), (MPI_Iprobe)(peer, tag, comm, &done, status))
+PERSISTENT(Send_init, (SEND_SIDE, PEER, MPI_Request *request), (TO_PEER, request))
+PERSISTENT(Recv_init, (RECEIVE_SIDE, PEER, MPI_Request *request), (FROM_PEER, request))
+GUARDED(Comm_dup, (MPI_Comm comm, MPI_Comm *made), (comm, made))
+GUARDED(Comm_create, (MPI_Comm comm, MPI_Group group, MPI_Comm *made), (comm, group, made))
+GUARDED(Comm_split, (MPI_Comm comm, int color, int key, MPI_Comm *made), (comm, color, key, made))
+GUARDED(Comm_split_type, (MPI_Comm comm, int type, int key, MPI_Info info, MPI_Comm *made), (comm, type, key, info, made))
+/* clang-format on */
+
+EXPORT int(MPI_Recv)(RECEIVE_SIDE, PEER, MPI_Status *status)
+{
+  if (!RPipeWorld.polling) return PMPI_Recv(FROM_PEER, status);
+  if (Enter(comm)) return MPI_ERR_OTHER;
+  Call call = BeginCall(recv, recvCount, recvType);
+  recv      = call.buffer;
+  return EndCall(&call, PMPI_Irecv(FROM_PEER, &call.request), status);
+}
+
+EXPORT int(MPI_Sendrecv)(SEND_SIDE, int to, int sendTag, RECEIVE_SIDE, PEER, MPI_Status *status)
+{
+  MPI_Request sent;
+  int         error;
+
+  if (!RPipeWorld.polling) return PMPI_Sendrecv(send, sendCount, sendType, to, sendTag, recv, recvCount, recvType, peer, tag, comm, status);
+  error = (MPI_Isend)(send, sendCount, sendType, to, sendTag, comm, &sent);
+  if (!error) error = (MPI_Recv)(FROM_PEER, status);
+  return error ? error : Await(&sent, MPI_STATUS_IGNORE);
+}
+
+EXPORT int(MPI_Startall)(int count, MPI_Request requests[])
+{
+  if (!RPipeWorld.polling) return PMPI_Startall(count, requests);
+  if (Enter(MPI_COMM_NULL)) return MPI_ERR_OTHER;
+  for (int i = 0; i < count; i++) RPipeRefuseStaleRequest(requests[i]);
+  return RPipeExplain(PMPI_Startall(count, requests));
+}
+
+EXPORT int(MPI_Start)(MPI_Request *request)
+{
+  return (MPI_Startall)(1, request);
+}
+
+EXPORT int(MPI_Request_free)(MPI_Request *request)
+{
+  RPipeForgetRequest(*request);
+  return PMPI_Request_free(request);
+}
+
+EXPORT int(MPI_Finalize)(void)
+{
+  return RPipeWorld.started ? RPipeWorldLeave() : PMPI_Finalize();
+}

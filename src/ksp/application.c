@@ -1,0 +1,74 @@
+/* The calls of a program that recovers in place. */
+#include <signal.h>
+#include "ksp/rpipeimpl.h"
+
+PetscErrorCode RPipeSetConfigure(PetscErrorCode (*configure)(KSP, void *), void *context)
+{
+  RPipeConfigure = (struct RPipeConfigure){configure, context};
+  return PETSC_SUCCESS;
+}
+
+PetscErrorCode RPipeInitialize(int *argc, char ***argv, const char file[], const char help[], KSP *ksp)
+{
+  PetscErrorCode error;
+
+  PetscCheck(!PetscInitializeCalled && !RPipeWorldStarted(), PETSC_COMM_SELF, PETSC_ERR_ORDER,
+             "RPipeInitialize() takes the place of PetscInitialize(), and runs once");
+  if (!ksp) return PETSC_ERR_ARG_NULL; /* PETSc cannot print a message yet */
+  *ksp = NULL;
+  RPipeWorldStart(argc, argv, &RPipeNewcomer);
+  /* The workers started PETSc long ago, so a newcomer starts it alone. */
+  PETSC_COMM_WORLD = RPipeNewcomer ? MPI_COMM_SELF : RPipeWorldWorkers();
+  if (RPipeNewcomer) RPipeWorldSetDeaf(PETSC_TRUE);
+  error = PetscInitialize(argc, argv, file, help);
+  RPipeWorldSetDeaf(PETSC_FALSE);
+  if (error) return error;
+  PetscFunctionBegin;
+  if (RPipeWorldBackend()) signal(SIGPIPE, SIG_IGN); /* PETSc would abort the job when a peer's socket closes */
+  PetscCall(RPipeRegister());
+  if (RPipeNewcomer) PetscCall(RPipeSurvive(NULL, ksp));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeFinalize(void)
+{
+  const PetscErrorCode error = PetscFinalize();
+
+  RPipeKeptForget();
+  if (!error) RPipeWorldStop();
+  return error;
+}
+
+static PetscErrorCode HandOver(void *live, void *handle)
+{
+  PetscFunctionBegin;
+  if (!handle) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscObjectReference(live));
+  *(void **)handle = live;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode KSPRPipeRefresh(KSP *ksp, Mat *A, Vec *b, Vec *x)
+{
+  const KSP_RPipe *rp;
+  Mat              matrix;
+  int              nonzeroGuess;
+
+  PetscFunctionBegin;
+  PetscAssertPointer(ksp, 1);
+  PetscValidHeaderSpecific(*ksp, KSP_CLASSID, 1);
+  rp = RPipeData(*ksp);
+  if (!rp || (!rp->successor && !RPipeNewcomer)) PetscFunctionReturn(PETSC_SUCCESS);
+  /* During a solve PETSc hides this setting if x happens to be zero, so only now can the survivors tell it. */
+  nonzeroGuess = !RPipeNewcomer && !(*ksp)->guess_zero;
+  if (rp->successor) *ksp = rp->successor;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &nonzeroGuess, 1, MPI_INT, MPI_MAX, PetscObjectComm((PetscObject)*ksp)));
+  PetscCall(KSPSetInitialGuessNonzero(*ksp, (PetscBool)nonzeroGuess));
+  PetscCall(RPipeKeptDeliver(PETSC_TRUE));
+  RPipeNewcomer = PETSC_FALSE;
+  PetscCall(KSPGetOperators(*ksp, &matrix, NULL));
+  PetscCall(HandOver(matrix, A));
+  PetscCall(HandOver((*ksp)->vec_rhs, b));
+  PetscCall(HandOver((*ksp)->vec_sol, x));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

@@ -1,0 +1,193 @@
+/* When a solve ends, and why. No convergence is reported that a recomputed residual contradicts. */
+#include "ksp/rpipeimpl.h"
+
+/*
+  Within this factor of the floor, b - Ax is so much rounding error that putting it in r's place would wreck convergence. From
+  there on replacements keep r, and the method ends as plain CG does.
+*/
+static const PetscReal NEAR_FLOOR = 1e4;
+/* The floor is measured again whenever the residual has fallen by this factor. */
+static const PetscReal FLOOR_STRIDE = 1e-3;
+/* A recursive residual this far below the floor can no longer improve x. */
+static const PetscReal BELOW_FLOOR = 0.1;
+static const PetscInt  FIRST_PROBE = 100;
+
+static const char AT_FLOOR[] = "the tolerance is below the accuracy that can be attained";
+
+static PetscBool UsesTolerances(KSP ksp)
+{
+  return (PetscBool)(ksp->converged == KSPConvergedDefault && ksp->normtype != KSP_NORM_NONE &&
+                     !((KSPConvergedDefaultCtx *)ksp->cnvP)->convmaxits);
+}
+
+PetscErrorCode RPipeReplayFirstTest(KSP ksp)
+{
+  KSPConvergedReason ignored = KSP_CONVERGED_ITERATING;
+
+  PetscFunctionBegin;
+  PetscCall(
+    (*ksp->converged)(ksp, 0, ksp->normtype == KSP_NORM_NONE ? 0 : ((KSP_RPipe *)ksp->data)->progress.initialNorm, &ignored, ksp->cnvP));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* An asymmetry explains a failure better than the symptom that showed first. */
+static PetscErrorCode BlameAsymmetry(KSP ksp)
+{
+  KSP_RPipe *rp = ksp->data;
+  PetscBool  symmetricA, symmetricP;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeProbeSymmetry(rp->state, &symmetricA, &symmetricP));
+  if (symmetricA && symmetricP) PetscFunctionReturn(PETSC_SUCCESS);
+  ksp->reason = KSP_DIVERGED_NONSYMMETRIC;
+  rp->remark =
+    symmetricA ? "the preconditioner is not symmetric" : "the matrix is not symmetric; if rows were zeroed, use MatZeroRowsColumns()";
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Puts the true norm to the test, since the recursive one has passed it or has sunk below the floor. */
+static PetscErrorCode Confirm(KSP ksp, PetscReal claimed, PetscBool *needsReplacement)
+{
+  KSP_RPipe      *rp       = ksp->data;
+  RPipeProgress  *progress = &rp->progress;
+  const PetscBool ownTest  = (PetscBool)(ksp->converged != KSPConvergedDefault);
+  PetscReal       actual, floor;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeTrueNorm(rp->state, rp->iterate, &actual));
+  /* The application's own test may count its calls, so it is not asked again over rounding. */
+  if (ksp->reason > 0 && actual <= (ownTest ? 1.001 : 1) * claimed) PetscFunctionReturn(PETSC_SUCCESS);
+  ksp->reason = KSP_CONVERGED_ITERATING;
+  PetscCall((*ksp->converged)(ksp, ksp->its, actual, &ksp->reason, ksp->cnvP));
+  if (ksp->reason || actual < 2 * claimed) PetscFunctionReturn(PETSC_SUCCESS); /* a few more iterations may do */
+
+  PetscCall(RPipeFloor(rp->state, rp->iterate, &floor));
+  PetscCall(PetscInfo(ksp, "The true residual norm %g refutes %g; the floor is %g\n", (double)actual, (double)claimed, (double)floor));
+  const PetscBool hopeless = (PetscBool)((ownTest ? claimed : ksp->ttol) < floor / 2 && actual < 2 * floor);
+
+  if (hopeless || (progress->refutedNorm > 0 && !(actual < progress->refutedNorm / 2))) {
+    ksp->reason = KSP_DIVERGED_BREAKDOWN;
+    ksp->rnorm  = actual;
+    rp->remark  = AT_FLOOR;
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  /* The solve starts from true values, so at iteration 0 only an underflow can be behind this; CheckForms() says so. */
+  if (!ksp->its) PetscFunctionReturn(PETSC_SUCCESS);
+  /* The recurrences have drifted, so one more true replacement can help. */
+  progress->refutedNorm   = actual;
+  progress->floor         = floor;
+  progress->normAtFloor   = actual;
+  progress->keepsResidual = progress->nearFloor = PETSC_FALSE;
+  rp->latestNorm                                = actual;
+  *needsReplacement                             = PETSC_TRUE;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Test(KSP ksp, PetscInt iteration, PetscReal norm, PetscBool *needsReplacement)
+{
+  KSP_RPipe *rp = ksp->data;
+
+  PetscFunctionBegin;
+  ksp->its   = iteration;
+  ksp->rnorm = ksp->normtype == KSP_NORM_NONE ? 0 : norm;
+  PetscCall(KSPLogResidualHistory(ksp, ksp->rnorm));
+  PetscCall(KSPMonitor(ksp, iteration, ksp->rnorm));
+  PetscCall((*ksp->converged)(ksp, iteration, ksp->rnorm, &ksp->reason, ksp->cnvP));
+  const PetscBool claims = (PetscBool)(ksp->reason > 0 && ksp->reason != KSP_CONVERGED_ITS && ksp->normtype != KSP_NORM_NONE);
+
+  if (claims || (!ksp->reason && UsesTolerances(ksp) && norm < BELOW_FLOOR * rp->progress.floor))
+    PetscCall(Confirm(ksp, norm, needsReplacement));
+  if (!ksp->reason && iteration >= ksp->max_it) ksp->reason = KSP_DIVERGED_ITS;
+  if (ksp->reason == KSP_DIVERGED_DTOL) PetscCall(BlameAsymmetry(ksp));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* As KSPCheckDot(), which does not return to its caller. */
+static PetscErrorCode EndIfNotFinite(KSP ksp, PetscReal value)
+{
+  PetscFunctionBegin;
+  KSPCheckDot(ksp, value);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Like KSPCG, the methods take operators that are definite of either sign. */
+static PetscErrorCode CheckForms(KSP ksp, const RPipeReport *report, PetscBool *needsReplacement)
+{
+  KSP_RPipe *rp = ksp->data;
+
+  PetscFunctionBegin;
+  if (rp->signOfA == 0) {
+    rp->signOfA = report->ofA < 0 ? -1 : 1;
+    rp->signOfP = report->ofP < 0 ? -1 : 1;
+  }
+  if (isnormal(report->ofA) && isnormal(report->ofP) && rp->signOfA * report->ofA > 0 && rp->signOfP * report->ofP > 0)
+    PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(EndIfNotFinite(ksp, rp->latestNorm + report->ofA + report->ofP));
+  if (ksp->reason) PetscFunctionReturn(PETSC_SUCCESS);
+  /* Only values that a replacement has just recomputed can convict the operators. */
+  *needsReplacement = (PetscBool)(rp->state->step > 0);
+  if (*needsReplacement) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!isnormal(report->ofA) && !isnormal(report->ofP) && rp->latestNorm < 1e-100) {
+    /* r has vanished. With no tolerance to meet, that is convergence, as it is for KSPCG. */
+    ksp->reason = ksp->normtype == KSP_NORM_NONE || (ksp->its && !UsesTolerances(ksp)) ? KSP_CONVERGED_ATOL : KSP_DIVERGED_BREAKDOWN;
+    if (ksp->reason < 0) rp->remark = "the inner products underflow; scale b";
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  ksp->reason = rp->signOfP * report->ofP > 0 ? KSP_DIVERGED_INDEFINITE_MAT : KSP_DIVERGED_INDEFINITE_PC;
+  if (report->ofA == 0 && report->ofP == 0) ksp->reason = KSP_DIVERGED_BREAKDOWN;
+  PetscCall(BlameAsymmetry(ksp));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeJudge(KSP ksp, const RPipeReport *report, PetscBool *needsReplacement)
+{
+  KSP_RPipe     *rp       = ksp->data;
+  RPipeProgress *progress = &rp->progress;
+
+  PetscFunctionBegin;
+  *needsReplacement = PETSC_FALSE;
+  rp->latestNorm    = report->norm[report->count - 1];
+  if (!rp->state->step) rp->normAtReplacement = rp->latestNorm;
+  if (!rp->state->iteration)
+    progress->initialNorm = progress->normAtFloor = progress->bestNorm = progress->bestNormAtProbe = rp->latestNorm;
+  progress->bestNorm = PetscMin(progress->bestNorm, rp->latestNorm);
+  /* The iterations that a recovery repeats are not shown twice. */
+  for (PetscInt k = 0; k < report->count && !*needsReplacement; k++) {
+    const PetscInt iteration = rp->state->iteration - (report->count - 1 - k);
+
+    if (iteration <= rp->ledger.reported) continue;
+    rp->iterate = report->x[k];
+    PetscCall(Test(ksp, iteration, report->norm[k], needsReplacement));
+    if (ksp->reason) PetscFunctionReturn(PETSC_SUCCESS);
+    rp->iterate              = NULL;
+    rp->ledger.reported      = iteration;
+    rp->ledger.historyLength = ksp->res_hist_len;
+  }
+  if (!*needsReplacement) PetscCall(CheckForms(ksp, report, needsReplacement));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReview(KSP ksp)
+{
+  KSP_RPipe     *rp        = ksp->data;
+  RPipeProgress *progress  = &rp->progress;
+  const PetscInt iteration = rp->state->iteration;
+  PetscBool      stalled   = PETSC_FALSE;
+
+  PetscFunctionBegin;
+  if (iteration >= PetscMax(progress->nextProbe, FIRST_PROBE)) {
+    stalled                   = (PetscBool) !(progress->bestNorm < progress->bestNormAtProbe / 2);
+    progress->bestNormAtProbe = progress->bestNorm;
+    progress->nextProbe       = iteration + iteration / 2;
+  }
+  if (stalled && UsesTolerances(ksp)) PetscCall(BlameAsymmetry(ksp));
+  if (progress->nearFloor) progress->keepsResidual = PETSC_TRUE;
+  else {
+    if (stalled || rp->latestNorm < FLOOR_STRIDE * progress->normAtFloor) {
+      PetscCall(RPipeFloor(rp->state, rp->state->x, &progress->floor));
+      progress->normAtFloor = rp->latestNorm;
+    }
+    progress->nearFloor = rp->latestNorm < NEAR_FLOOR * progress->floor;
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

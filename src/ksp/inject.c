@@ -1,0 +1,85 @@
+/* Carries out the failures of -ksp_rpipe_fail. */
+#include <signal.h>
+#include "comm/launch.h"
+#include "ksp/rpipeimpl.h"
+
+static PetscErrorCode Kill(KSP ksp, PetscBool victim)
+{
+  KSP_RPipe *rp = ksp->data;
+  int        error;
+
+  PetscFunctionBegin;
+  /* All ranks know of the failure before it happens, and victims die together even if one hears of the other first. */
+  error = MPI_Barrier(rp->backups->comm);
+  if (victim) raise(SIGKILL);
+  rp->times.died = RPipeNow();
+  PetscCallMPI(error);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* The matrix, b and the copies of them stay: a drill stands for a replacement that has them already. */
+static PetscErrorCode Forget(KSP ksp)
+{
+  KSP_RPipe *rp = ksp->data;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeStateWipe(rp->state));
+  PetscCall(RPipeVaultDropOlder(rp->vault, RPIPE_PARCEL_CHECKPOINT, PETSC_INT64_MAX));
+  PetscCall(RPipeParcelDestroyList(&rp->vault->unused));
+  memset(&rp->progress, 0xff, sizeof rp->progress);
+  memset(&rp->ledger, 0xff, sizeof rp->ledger);
+  ksp->rnorm0 = ksp->ttol = rp->normAtReplacement = rp->latestNorm = NAN;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Wipe(KSP ksp, PetscBool victim, PetscInt victims, const char names[])
+{
+  KSP_RPipe        *rp        = ksp->data;
+  const MPI_Comm    comm      = rp->backups->comm;
+  const PetscInt    iteration = rp->state->iteration;
+  const RPipeLedger ledger    = rp->ledger;
+  RPipeCover        checkpoint;
+
+  PetscFunctionBegin;
+  if (victim) PetscCall(Forget(ksp));
+  rp->times.noticed = rp->times.repaired = rp->times.restored = RPipeNow();
+  PetscCall(RPipeVaultFind(rp->vault, comm, RPIPE_PARCEL_CHECKPOINT, 0, PETSC_INT64_MAX, &checkpoint));
+  if (checkpoint.parts) {
+    PetscCall(RPipeRestore(ksp, victim ? NULL : ksp, &checkpoint, victims));
+    PetscCall(RPipeCoverDestroy(&checkpoint));
+    PetscCall(RPipeReplace(ksp));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  rp->ledger  = ledger;
+  rp->remark  = "more ranks were lost than the copies cover";
+  ksp->reason = KSP_DIVERGED_BREAKDOWN;
+  ksp->its    = iteration;
+  ksp->rnorm  = NAN;
+  PetscCall(PetscFPrintf(comm, stderr,
+                         "RPipe: cannot recover from the loss of rank %s at iteration %" PetscInt_FMT
+                         ": %s (-ksp_rpipe_copies %" PetscInt_FMT ")\n",
+                         names, iteration, rp->remark, RPipeCopies(ksp)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeInject(KSP ksp, PetscBool *struck)
+{
+  KSP_RPipe            *rp        = ksp->data;
+  const RPipePlacement *placement = &rp->backups->placement;
+  const PetscBool       kills     = (PetscBool)(rp->options.failMode == KSP_RPIPE_FAIL_KILL);
+  char                  names[128];
+  PetscBool             victim;
+  const PetscInt        victims =
+    RPipeFaultsFire(&rp->faults, rp->solves, rp->state->iteration, placement->rank, placement->size, &victim, names, sizeof names);
+
+  PetscFunctionBegin;
+  *struck = (PetscBool)(victims && !kills);
+  if (!victims) PetscFunctionReturn(PETSC_SUCCESS);
+  /* A relaunch, by rpipe-run or by hand, would otherwise die in the same place for ever. */
+  if (kills && (RPipeEnvironmentInt(RPIPE_ENV_RESTART, 0) || RPipeLaunch.resumed)) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(
+    RPipeMonitor(ksp, "failure: %s rank %s at iteration %" PetscInt_FMT, kills ? "killing" : "wiping", names, rp->state->iteration));
+  if (kills) PetscCall(Kill(ksp, victim));
+  else PetscCall(Wipe(ksp, victim, victims, names));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

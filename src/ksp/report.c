@@ -1,0 +1,128 @@
+/* What the user is told about recoveries: the monitor, the view and the getters. */
+#include "ksp/rpipeimpl.h"
+
+PetscErrorCode RPipeMonitor(KSP ksp, const char format[], ...)
+{
+  char    line[512];
+  va_list arguments;
+
+  PetscFunctionBegin;
+  va_start(arguments, format);
+  vsnprintf(line, sizeof line, format, arguments); /* NOLINT(clang-analyzer-valist.Uninitialized): it is started above */
+  va_end(arguments);
+  PetscCall(PetscInfo(ksp, "%s\n", line));
+  if (((KSP_RPipe *)ksp->data)->options.monitor)
+    PetscCall(PetscPrintf(PetscObjectComm((PetscObject)ksp), "%*sRPipe %s\n", 2 * (int)((PetscObject)ksp)->tablevel, "", line));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static const char *Describe(const RPipeRecord *record, char text[], size_t size)
+{
+  if (!record->ranks) snprintf(text, size, "resumed from the state files at iteration %d", (int)record->resumedAt);
+  else
+    snprintf(text, size, "%d %s lost at iteration %d; %s, going on from iteration %d%s%s%s", (int)record->ranks,
+             record->ranks == 1 ? "rank" : "ranks", (int)record->failedAt, KSPRPipeRecoveries[record->strategy], (int)record->resumedAt,
+             *record->why ? " (" : "", record->why, *record->why ? ")" : "");
+  return text;
+}
+
+PetscErrorCode RPipeAddRecord(KSP ksp, RPipeRecord record)
+{
+  KSP_RPipe *rp = ksp->data;
+
+  PetscFunctionBegin;
+  PetscCall(PetscRealloc((rp->ledger.recordCount + 1) * sizeof record, &rp->records));
+  rp->records[rp->ledger.recordCount++] = record;
+  rp->times.pending                     = PETSC_TRUE;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Called once the solve is protected again. */
+PetscErrorCode RPipeCloseRecord(KSP ksp)
+{
+  KSP_RPipe        *rp = ksp->data;
+  const RPipeTimes *t  = &rp->times;
+  char              text[256];
+  double spans[4] = {t->died > 0 ? t->noticed - t->died : 0, t->repaired - t->noticed, t->restored - t->repaired, RPipeNow() - t->restored};
+
+  PetscFunctionBegin;
+  if (!t->pending) PetscFunctionReturn(PETSC_SUCCESS);
+  RPipeRecord *record = &rp->records[rp->ledger.recordCount - 1];
+
+  /* A rank that waits for another counts that time in a later span, so the spans are those of one rank: the slowest. */
+  struct {
+    double seconds;
+    int    rank;
+  } slowest = {spans[0] + spans[1] + spans[2] + spans[3], rp->backups->placement.rank};
+
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &slowest, 1, MPI_DOUBLE_INT, MPI_MAXLOC, rp->backups->comm));
+  PetscCallMPI(MPI_Bcast(spans, 4, MPI_DOUBLE, slowest.rank, rp->backups->comm));
+  record->seconds = slowest.seconds;
+  Describe(record, text, sizeof text);
+  if (!rp->rescue || t->repaired == t->noticed) PetscCall(RPipeMonitor(ksp, "recovery: %s; %.4f s", text, record->seconds));
+  else
+    PetscCall(RPipeMonitor(ksp, "recovery: %s; %.4f s: detection %.4f, repair %.4f, static data %.4f, state %.4f", text, record->seconds,
+                           spans[0], spans[1], spans[2], spans[3]));
+  rp->times = (RPipeTimes){0};
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode KSPView_RPipe(KSP ksp, PetscViewer viewer)
+{
+  const KSP_RPipe    *rp = ksp->data;
+  const RPipeOptions *o  = &rp->options;
+  char                text[256];
+  PetscBool           ascii;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectTypeCompare((PetscObject)viewer, PETSCVIEWERASCII, &ascii));
+  if (!ascii) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscViewerASCIIPrintf(viewer, "  copies %" PetscInt_FMT ", recovery %s, replace every %" PetscInt_FMT ", monitor %s\n",
+                                   RPipeCopies(ksp), KSPRPipeRecoveries[o->recovery], o->period, o->monitor ? "on" : "off"));
+  PetscCall(PetscViewerASCIIPrintf(viewer, "  fail %s, fail mode %s\n", rp->faults.text ? rp->faults.text : "(none)",
+                                   KSPRPipeFailModes[o->failMode]));
+  PetscCall(PetscViewerASCIIPrintf(viewer, "  state dir %s\n", rp->stateDirectory ? rp->stateDirectory : "(none)"));
+  PetscCall(PetscViewerASCIIPrintf(viewer, "  recovery in place: %s\n", rp->inPlace ? RPipeWorldBackend() : "off"));
+  if (rp->state && rp->state->scatter)
+    PetscCall(PetscViewerASCIIPrintf(viewer, "  rank 0 receives %" PetscInt_FMT " halo and %" PetscInt_FMT " extra elements in a product\n",
+                                     rp->state->scatter->haloCount, rp->state->scatter->heldCount - rp->state->scatter->haloCount));
+  for (PetscInt i = 0; i < rp->ledger.recordCount; i++)
+    PetscCall(PetscViewerASCIIPrintf(viewer, "  recovery %" PetscInt_FMT ": %s\n", i + 1, Describe(&rp->records[i], text, sizeof text)));
+  if (rp->remark) PetscCall(PetscViewerASCIIPrintf(viewer, "  stopped because %s\n", rp->remark));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* The records of a solve are with the KSP that finished it. */
+static const KSP_RPipe *Finisher(KSP ksp)
+{
+  const KSP_RPipe *rp = RPipeData(ksp);
+
+  return rp && rp->successor ? RPipeData(rp->successor) : rp;
+}
+
+PetscErrorCode KSPRPipeGetRecoveryCount(KSP ksp, PetscInt *count)
+{
+  PetscFunctionBegin;
+  PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
+  PetscAssertPointer(count, 2);
+  *count = Finisher(ksp) ? Finisher(ksp)->ledger.recordCount : 0;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode KSPRPipeGetRecoveryInfo(KSP ksp, PetscInt i, PetscInt *iteration, PetscInt *ranks, KSPRPipeRecovery *strategy,
+                                       PetscLogDouble *seconds)
+{
+  PetscInt count = 0;
+
+  PetscFunctionBegin;
+  PetscCall(KSPRPipeGetRecoveryCount(ksp, &count));
+  PetscCheck(i >= 0 && i < count, PETSC_COMM_SELF, PETSC_ERR_ARG_OUTOFRANGE,
+             "There is no recovery %" PetscInt_FMT "; the latest solve had %" PetscInt_FMT, i, count);
+  const RPipeRecord *record = &Finisher(ksp)->records[i];
+
+  if (iteration) *iteration = record->failedAt;
+  if (ranks) *ranks = record->ranks;
+  if (strategy) *strategy = record->strategy;
+  if (seconds) *seconds = record->seconds;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

@@ -1,0 +1,225 @@
+#include "methods/lanes.h"
+#include "methods/pipelined.h"
+
+#define SLOT(step) ((step) % (RPIPE_MAX_HISTORY + 1))
+
+PetscErrorCode RPipePipelinedCreate(RPipeState *state)
+{
+  RPipePipelined *v      = state->data;
+  Vec *const      once[] = {&v->u, &v->w, &v->s, &v->q, &v->z};
+
+  PetscFunctionBegin;
+  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(once); i++) PetscCall(RPipeStateNewVec(state, once[i]));
+  for (PetscInt i = 0; i < state->history; i++) {
+    PetscCall(RPipeStateNewVec(state, &v->m[i]));
+    PetscCall(RPipeStateNewVec(state, &v->n[i]));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode FormSums(RPipeState *state, Vec m)
+{
+  const RPipePipelined *v = state->data;
+  const Vec             r = state->r, left = state->norm == KSP_NORM_PRECONDITIONED ? v->u : r,
+            right   = state->norm == KSP_NORM_UNPRECONDITIONED ? r : v->u;
+  const Vec pairs[] = {r, v->u, v->w, v->u, left, right, m, v->w};
+
+  return RPipeLocalSums(state, 0, state->folded ? SUM_COUNT : SUM_MW, pairs);
+}
+
+/* x += tp, and the same for its images. */
+static PetscErrorCode Move(RPipeState *state, PetscReal t)
+{
+  const RPipePipelined *v = state->data;
+
+  PetscFunctionBegin;
+  PetscCall(VecAXPY(state->x, t, state->p));
+  PetscCall(VecAXPY(state->r, -t, v->s));
+  PetscCall(VecAXPY(v->u, -t, v->q));
+  PetscCall(VecAXPY(v->w, -t, v->z));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*
+  The realignment does nothing in exact arithmetic. It restores the orthogonality that the formula for alpha assumes: a line
+  search along p, and then the beta that makes the next direction conjugate to p.
+*/
+PetscErrorCode RPipePipelinedReplace(RPipeState *state, PetscBool hasDirection, const Vec pairs[8])
+{
+  RPipePipelined *v            = state->data;
+  const Vec       directions[] = {state->p, v->s, v->q, v->z};
+  const KSP       ksp          = state->ksp;
+
+  PetscFunctionBegin;
+  PetscCall(KSP_PCApply(ksp, state->r, v->u));
+  PetscCall(KSP_MatMult(ksp, state->A, v->u, v->w));
+  if (hasDirection) {
+    PetscCall(KSP_MatMult(ksp, state->A, state->p, v->s));
+    PetscCall(KSP_PCApply(ksp, v->s, v->q));
+    PetscCall(KSP_MatMult(ksp, state->A, v->q, v->z));
+    PetscCall(RPipeReduce(state, 4, pairs));
+  }
+  if (hasDirection && isnormal(state->sums[0])) {
+    const PetscReal sigma = state->sums[0], t = state->sums[1] / sigma;
+
+    v->sigma     = sigma;
+    v->firstBeta = -(state->sums[2] - t * state->sums[3]) / sigma;
+    PetscCall(Move(state, t));
+  } else {
+    v->sigma = v->firstBeta = 0;
+    for (int i = 0; i < 4; i++) PetscCall(VecZeroEntries(directions[i]));
+  }
+  if (state->folded) PetscCall(KSP_PCApply(ksp, v->w, v->m[0]));
+  PetscCall(FormSums(state, v->m[0]));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void RPipePipelinedConclude(RPipeState *state, PetscReal gamma, PetscReal delta, RPipeReport *report)
+{
+  RPipePipelined *v    = state->data;
+  const PetscReal beta = state->step ? gamma / v->gamma : v->firstBeta;
+
+  v->gamma                    = gamma;
+  v->sigma                    = delta - beta * beta * v->sigma;
+  v->beta[SLOT(state->step)]  = beta;
+  v->alpha[SLOT(state->step)] = gamma / v->sigma;
+  *report                     = (RPipeReport){.count = 1, .x = {state->x}, .norm = {PetscSqrtReal(PetscAbsReal(state->sums[SUM_NORM]))}};
+}
+
+/* The arrays of a pass, the read ones first. */
+enum {
+  D,
+  N,
+  M,
+  X,
+  R,
+  U,
+  W,
+  P,
+  S,
+  Q,
+  Z,
+  ARRAYS
+};
+
+INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool folded, PetscReal alpha, PetscReal beta, Lanes sums[])
+{
+  Lanes       r = Load(a[R] + i, width), w = Load(a[W] + i, width), m = {0};
+  const Lanes d = folded ? Load(a[D] + i, width) : m;
+  Lanes       u = folded ? d * r : Load(a[U] + i, width);
+  const Lanes z = Load(a[N] + i, width) + beta * Load(a[Z] + i, width);
+  const Lanes s = w + beta * Load(a[S] + i, width);
+  const Lanes p = u + beta * Load(a[P] + i, width);
+  const Lanes x = Load(a[X] + i, width) + alpha * p;
+
+  r -= alpha * s;
+  w -= alpha * z;
+  if (folded) {
+    u = d * r;
+    m = d * w;
+    STORE(a[M] + i, m, width);
+  } else {
+    const Lanes q = Load(a[M] + i, width) + beta * Load(a[Q] + i, width);
+
+    u -= alpha * q;
+    STORE(a[Q] + i, q, width);
+    STORE(a[U] + i, u, width);
+  }
+  STORE(a[Z] + i, z, width);
+  STORE(a[S] + i, s, width);
+  STORE(a[P] + i, p, width);
+  STORE(a[X] + i, x, width);
+  STORE(a[R] + i, r, width);
+  STORE(a[W] + i, w, width);
+  sums[0] += r * u;
+  sums[1] += w * u;
+  sums[2] += r * r;
+  sums[3] += u * u;
+  sums[4] += m * w;
+}
+
+FOR_EACH_PROCESSOR static void Update(size_t n, PetscReal *const arrays[], PetscBool folded, KSPNormType norm, PetscReal alpha,
+                                      PetscReal beta, PetscReal totals[])
+{
+  PetscReal *a[ARRAYS]; /* a copy that no store can alias, so it stays in registers */
+  Lanes      sums[5] = {{0}};
+
+  memcpy(a, arrays, sizeof a);
+  if (folded) FOR_LANES(n, UpdateLanes(a, i, width, PETSC_TRUE, alpha, beta, sums));
+  else FOR_LANES(n, UpdateLanes(a, i, width, PETSC_FALSE, alpha, beta, sums));
+  totals[SUM_RU]   = TOTAL(sums[0]);
+  totals[SUM_WU]   = TOTAL(sums[1]);
+  totals[SUM_MW]   = TOTAL(sums[4]);
+  totals[SUM_NORM] = norm == KSP_NORM_NATURAL ? totals[SUM_RU] : (norm == KSP_NORM_PRECONDITIONED ? TOTAL(sums[3]) : TOTAL(sums[2]));
+}
+
+PetscErrorCode RPipePipelinedAdvance(RPipeState *state, PetscBool *needsReplacement)
+{
+  const RPipePipelined *v     = state->data;
+  const PetscReal       alpha = v->alpha[SLOT(state->step)], beta = v->beta[SLOT(state->step)];
+  const Vec n = RPipeCurrent(state, v->n), m = v->m[(state->step + state->folded) % state->history]; /* a folded pass makes the next */
+
+  PetscFunctionBegin;
+  (void)needsReplacement;
+  if (state->fused) {
+    const Vec  vectors[ARRAYS] = {state->diagonal, n, m, state->x, state->r, v->u, v->w, state->p, v->s, v->q, v->z};
+    PetscReal *arrays[ARRAYS];
+    size_t     reals;
+
+    PetscCall(OpenArrays(ARRAYS, vectors, M, arrays, &reals));
+    Update(reals, arrays, state->folded, state->norm, alpha, beta, state->local);
+    PetscCall(CloseArrays(ARRAYS, vectors, M, arrays));
+    PetscCall(PetscLogFlops((state->folded ? 25.0 : 24.0) * reals / REALS_PER_SCALAR));
+  } else {
+    PetscCall(VecAYPX(v->z, beta, n));
+    PetscCall(VecAYPX(v->q, beta, m));
+    PetscCall(VecAYPX(v->s, beta, v->w));
+    PetscCall(VecAYPX(state->p, beta, v->u));
+    PetscCall(Move(state, alpha));
+    PetscCall(FormSums(state, m));
+  }
+  state->iteration++;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Runs the recurrences backwards. The chains are w, u, r, x, and alpha times z, q, s, p. */
+PetscErrorCode RPipePipelinedRecall(const RPipeState *state, PetscInt step, PetscReal *const level[], PetscReal *const direction[])
+{
+  const RPipePipelined *v                     = state->data;
+  Vec vectors[ARRAYS + 2 * RPIPE_MAX_HISTORY] = {state->diagonal, NULL, NULL, state->x, state->r, v->u, v->w, state->p, v->s, v->q, v->z};
+  const PetscInt count                        = PETSC_STATIC_ARRAY_LENGTH(vectors);
+  PetscReal     *a[PETSC_STATIC_ARRAY_LENGTH(vectors)], **m = a + ARRAYS, **n = m + RPIPE_MAX_HISTORY;
+  size_t         reals;
+
+  PetscFunctionBegin;
+  for (PetscInt t = step; t < state->step; t++) {
+    vectors[ARRAYS + t - step]                     = v->m[t % state->history];
+    vectors[ARRAYS + RPIPE_MAX_HISTORY + t - step] = v->n[t % state->history];
+  }
+  PetscCall(OpenArrays(count, vectors, count, a, &reals));
+  for (size_t i = 0; i < reals; i++) {
+    PetscReal x = a[X][i], r = a[R][i], w = a[W][i], p = a[P][i], s = a[S][i], z = a[Z][i];
+    PetscReal u = state->folded ? a[D][i] * r : a[U][i], q = state->folded ? a[D][i] * s : a[Q][i];
+
+    for (PetscInt t = state->step - 1; t >= step; t--) {
+      const PetscReal alpha = v->alpha[SLOT(t)], beta = v->beta[SLOT(t)];
+
+      x -= alpha * p;
+      r += alpha * s;
+      u += alpha * q;
+      w += alpha * z;
+      p = (p - u) / beta;
+      s = (s - w) / beta;
+      q = (q - m[t - step][i]) / beta;
+      z = (z - n[t - step][i]) / beta;
+    }
+    const PetscReal levels[] = {w, u, r, x}, directions[] = {z, q, s, p};
+
+    for (int k = 0; k < 4; k++) {
+      level[k][i]     = levels[k];
+      direction[k][i] = v->alpha[SLOT(step - 1)] * directions[k];
+    }
+  }
+  PetscCall(CloseArrays(count, vectors, count, a));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

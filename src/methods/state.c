@@ -1,0 +1,136 @@
+/* The life of a method's state, and what all methods do alike in it. */
+#include "methods/method.h"
+
+PetscErrorCode RPipeStateNewVec(RPipeState *s, Vec *v)
+{
+  PetscFunctionBegin;
+  PetscCheck(s->ownedCount < RPIPE_MAX_VECTORS, PETSC_COMM_SELF, PETSC_ERR_PLIB, "A method wants more than %d vectors", RPIPE_MAX_VECTORS);
+  PetscCall(VecDuplicate(s->x, v));
+  s->owned[s->ownedCount++] = *v;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Create(KSP ksp, const RPipeMethod *method, PetscInt history, RPipeState **state)
+{
+  RPipeState *s;
+
+  PetscFunctionBegin;
+  PetscCall(PetscNew(state));
+  s  = *state;
+  *s = (RPipeState){.method = method, .ksp = ksp, .x = ksp->vec_sol, .history = history};
+  PetscCall(PetscCalloc(method->dataSize, &s->data));
+  PetscCall(RPipeStateNewVec(s, &s->r));
+  PetscCall(RPipeStateNewVec(s, &s->p));
+  for (int i = 0; i < 2; i++) PetscCall(RPipeStateNewVec(s, &s->scratch[i]));
+  PetscCall(method->create(s));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Whatever kind of Jacobi it is, its action on ones is its diagonal. */
+static PetscErrorCode FindDiagonal(RPipeState *s)
+{
+  MatNullSpace nullSpace;
+  PetscBool    jacobi;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectTypeCompare((PetscObject)s->ksp->pc, PCJACOBI, &jacobi));
+  PetscCall(MatGetNullSpace(s->A, &nullSpace));
+  if (!jacobi || nullSpace || s->ksp->transpose_solve) PetscFunctionReturn(VecDestroy(&s->diagonal));
+  if (!s->diagonal) PetscCall(VecDuplicate(s->x, &s->diagonal));
+  PetscCall(VecSet(s->scratch[0], 1));
+  PetscCall(KSP_PCApply(s->ksp, s->scratch[0], s->diagonal));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeStatePrepare(KSP ksp, const RPipeMethod *method, PetscInt history, RPipeState **state)
+{
+  RPipeState *s;
+  PetscBool   sameType = PETSC_FALSE;
+
+  PetscFunctionBegin;
+  if (*state) PetscCall(PetscObjectTypeCompare((PetscObject)ksp->vec_sol, ((PetscObject)(*state)->r)->type_name, &sameType));
+  if (*state && (!sameType || (*state)->history != history)) PetscCall(RPipeStateDestroy(state));
+  if (!*state) PetscCall(Create(ksp, method, history, state));
+  s         = *state;
+  s->b      = ksp->vec_rhs;
+  s->x      = ksp->vec_sol;
+  s->norm   = ksp->normtype == KSP_NORM_NONE ? KSP_NORM_NATURAL : ksp->normtype;
+  s->steady = PETSC_FALSE;
+  PetscCall(KSPGetOperators(ksp, &s->A, NULL));
+  PetscCall(PetscObjectTypeCompareAny((PetscObject)s->x, &s->fused, VECSEQ, VECMPI, ""));
+  PetscCall(FindDiagonal(s));
+  s->folded = (PetscBool)(s->fused && s->diagonal && !PetscDefined(USE_COMPLEX));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeStateDestroy(RPipeState **state)
+{
+  RPipeState *s = *state;
+
+  PetscFunctionBegin;
+  if (!s) PetscFunctionReturn(PETSC_SUCCESS);
+  for (PetscInt i = 0; i < s->ownedCount; i++) PetscCall(VecDestroy(&s->owned[i]));
+  PetscCall(VecDestroy(&s->diagonal));
+  PetscCall(RPipeScatterDestroy(&s->scatter));
+  PetscCall(PetscFree(s->data));
+  PetscCall(PetscFree(*state));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeStateReplace(RPipeState *s, PetscInt iteration, PetscBool hasDirection, PetscBool keepsResidual)
+{
+  PetscFunctionBegin;
+  s->steady    = PETSC_FALSE;
+  s->iteration = iteration;
+  s->step      = 0;
+  if (s->scatter) s->scatter->wholeStep = -1;
+  if (!iteration && s->ksp->guess_zero) PetscCall(VecCopy(s->b, s->r));
+  else if (!keepsResidual) PetscCall(RPipeResidual(s, s->x, s->r));
+  PetscCall(s->method->replace(s, hasDirection));
+  s->steady = PETSC_TRUE;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeStateAdvance(RPipeState *s, PetscBool *needsReplacement)
+{
+  PetscFunctionBegin;
+  s->steady         = PETSC_FALSE;
+  *needsReplacement = PETSC_FALSE;
+  PetscCall(s->method->advance(s, needsReplacement));
+  s->step++;
+  s->steady = (PetscBool) !*needsReplacement;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeStepMult(RPipeState *s, const Vec vectors[], Vec product)
+{
+  return s->scatter ? RPipeScatterMult(s->scatter, s->step, vectors, product) : KSP_MatMult(s->ksp, s->A, vectors[0], product);
+}
+
+/* Not VecSet(), which is collective. */
+static PetscErrorCode FillWithNaN(Vec v)
+{
+  PetscScalar *values;
+  PetscInt     n;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(v, &n));
+  PetscCall(VecGetArrayWrite(v, &values));
+  for (PetscInt i = 0; i < n; i++) values[i] = NAN;
+  PetscCall(VecRestoreArrayWrite(v, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeStateWipe(RPipeState *s)
+{
+  const RPipeScatter *scatter = s->scatter;
+
+  PetscFunctionBegin;
+  PetscCall(FillWithNaN(s->x));
+  for (PetscInt i = 0; i < s->ownedCount; i++) PetscCall(FillWithNaN(s->owned[i]));
+  for (size_t i = 0; scatter && i < (size_t)scatter->depth * scatter->width * scatter->heldCount; i++) scatter->held[i] = NAN;
+  for (int i = 0; i < RPIPE_MAX_SUMS; i++) s->local[i] = s->sums[i] = NAN;
+  s->iteration = s->step = -1;
+  s->steady              = PETSC_FALSE;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

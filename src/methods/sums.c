@@ -1,0 +1,62 @@
+/* Inner products outside the fused passes, and the nonblocking reduction. */
+#include <petsc/private/vecimpl.h>
+#include "methods/lanes.h"
+#include "methods/method.h"
+
+FOR_EACH_PROCESSOR static PetscReal Dot(size_t n, const PetscReal *a, const PetscReal *b)
+{
+  PetscReal sum = 0;
+
+#pragma omp simd reduction(+ : sum) simdlen(16)
+  for (size_t i = 0; i < n; i++) sum += a[i] * b[i];
+  return sum;
+}
+
+PetscErrorCode RPipeLocalSums(RPipeState *s, PetscInt first, PetscInt count, const Vec pairs[])
+{
+  PetscFunctionBegin;
+  for (PetscInt i = 0; i < count; i++) {
+    const Vec  *pair = pairs + 2 * i;
+    PetscReal  *arrays[2];
+    PetscScalar sum;
+    size_t      n;
+
+    if (!s->fused && pair[0]->ops->dot_local) {
+      PetscUseTypeMethod(pair[0], dot_local, pair[1], &sum);
+      s->local[first + i] = PetscRealPart(sum);
+      continue;
+    }
+    PetscCall(OpenArrays(2, pair, 2, arrays, &n));
+    s->local[first + i] = Dot(n, arrays[0], arrays[1]);
+    PetscCall(CloseArrays(2, pair, 2, arrays));
+    PetscCall(PetscLogFlops(2.0 * n / REALS_PER_SCALAR));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Not VecDotBegin(): a death would leave its state stuck, and it cannot take sums that a fused pass has made. */
+PetscErrorCode RPipeReduceBegin(RPipeState *s, PetscInt count)
+{
+  PetscFunctionBegin;
+  PetscCallMPI(
+    MPI_Iallreduce(s->local, s->sums, (PetscMPIInt)count, MPIU_REAL, MPI_SUM, PetscObjectComm((PetscObject)s->ksp), &s->reduction));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReduceEnd(RPipeState *s)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscLogEventBegin(VEC_ReduceEnd, 0, 0, 0, 0));
+  PetscCallMPI(MPI_Wait(&s->reduction, MPI_STATUS_IGNORE));
+  PetscCall(PetscLogEventEnd(VEC_ReduceEnd, 0, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReduce(RPipeState *s, PetscInt count, const Vec pairs[])
+{
+  PetscFunctionBegin;
+  PetscCall(RPipeLocalSums(s, 0, count, pairs));
+  PetscCall(RPipeReduceBegin(s, count));
+  PetscCall(RPipeReduceEnd(s));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

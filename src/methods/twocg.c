@@ -1,0 +1,245 @@
+/*
+  Two-iteration pipelined CG (Eller and Gropp, 2016): one reduction for two iterations of the three-term recurrence, in flight
+  during two preconditioners and two products.
+*/
+#include "methods/lanes.h"
+#include "methods/twocg.h"
+
+typedef struct {
+  Vec            older[LEVEL_SIZE], newer[LEVEL_SIZE]; /* without c and d, and without the newer x, which is the KSP's */
+  Vec            rings[RPIPE_MAX_HISTORY][2][2];       /* c and d of the older and the newer level, in the latest steps */
+  RPipeThreeTerm first[RPIPE_MAX_HISTORY], second[RPIPE_MAX_HISTORY];
+  PetscReal      carry;     /* (v, Av) for the last step v of x; 0 if there was none */
+  PetscBool      halfSound; /* only the first of this step's two iterations can be trusted */
+} TwoCG;
+
+static PetscErrorCode Create(RPipeState *state)
+{
+  TwoCG *v = state->data;
+
+  PetscFunctionBegin;
+  v->newer[R] = state->r;
+  for (int k = X; k <= N; k++) PetscCall(RPipeStateNewVec(state, &v->older[k]));
+  for (int k = U; k <= H; k++)
+    if (k != C && k != D) PetscCall(RPipeStateNewVec(state, &v->newer[k]));
+  for (PetscInt slot = 0; slot < state->history; slot++)
+    for (int k = 0; k < 4; k++) PetscCall(RPipeStateNewVec(state, &v->rings[slot][k / 2][k % 2]));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static RPipeTwoSteps AtStep(const RPipeState *state, PetscInt step)
+{
+  const TwoCG   *v    = state->data;
+  const PetscInt slot = step % state->history, next = (step + 1) % state->history;
+  RPipeTwoSteps  at = {.nextC      = v->rings[next][1][0],
+                       .nextOlderC = v->rings[next][0][0],
+                       .nextOlderD = v->rings[next][0][1],
+                       .first      = v->first[step % RPIPE_MAX_HISTORY],
+                       .second     = v->second[step % RPIPE_MAX_HISTORY]};
+
+  memcpy(at.older, v->older, sizeof at.older);
+  memcpy(at.newer, v->newer, sizeof at.newer);
+  memcpy(at.older + C, v->rings[slot][0], 2 * sizeof(Vec));
+  memcpy(at.newer + C, v->rings[slot][1], 2 * sizeof(Vec));
+  at.newer[X] = state->x;
+  return at;
+}
+
+/* Makes level[first] to level[last], each from the one before. */
+static PetscErrorCode Extend(RPipeState *state, const Vec level[], int first, int last)
+{
+  PetscFunctionBegin;
+  for (int k = first; k <= last; k++) {
+    if (k % 2) PetscCall(KSP_MatMult(state->ksp, state->A, level[k - 1], level[k]));
+    else PetscCall(KSP_PCApply(state->ksp, level[k - 1], level[k]));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode FormSums(RPipeState *state, const Vec o[], const Vec n[])
+{
+  const int left = state->norm == KSP_NORM_PRECONDITIONED ? U : R, right = state->norm == KSP_NORM_UNPRECONDITIONED ? R : U;
+  const Vec pairs[] = {n[U], n[R], n[U], n[W], n[U], o[W], n[M], n[N],    n[M],     o[W],    o[U],
+                       o[W], n[U], o[R], o[U], o[R], n[M], n[W], o[left], o[right], n[left], n[right]};
+
+  return RPipeLocalSums(state, 0, SUM_COUNT, pairs);
+}
+
+/*
+  A line search along v = p gives the newer level. The older one is then put where its residual is orthogonal to the newer:
+  recomputing both levels plainly is not enough on hard problems. s = Av and q = Ps pass through the older r and u.
+*/
+static PetscErrorCode Realign(RPipeState *state, const Vec older[], const Vec newer[], PetscReal *carry)
+{
+  const Vec v = state->p, s = older[R], q = older[U], r = newer[R], u = newer[U];
+
+  PetscFunctionBegin;
+  PetscCall(KSP_MatMult(state->ksp, state->A, v, s));
+  PetscCall(KSP_PCApply(state->ksp, s, q));
+  PetscCall(RPipeReduce(state, 5, (const Vec[]){v, s, r, v, u, r, u, s, q, s}));
+  const PetscReal sigma = state->sums[0], t = state->sums[1] / sigma, ur = state->sums[2], us = state->sums[3], qs = state->sums[4];
+  const PetscReal gamma = ur - t * (2 * us - t * qs), k = -gamma / (us - t * qs);
+
+  /* If the line search takes nearly all of r, gamma is lost to cancellation. */
+  if (!isnormal(sigma) || !isnormal(k * k * sigma) || !(gamma / ur > PETSC_SQRT_MACHINE_EPSILON)) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(VecAXPY(newer[X], t, v));
+  PetscCall(VecAXPY(r, -t, s));
+  PetscCall(VecAXPY(u, -t, q));
+  PetscCall(VecWAXPY(older[X], -k, v, newer[X]));
+  PetscCall(VecAYPX(s, k, r));
+  PetscCall(VecAYPX(q, k, u));
+  *carry = k * k * sigma;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Replace(RPipeState *state, PetscBool hasDirection)
+{
+  TwoCG              *v  = state->data;
+  const RPipeTwoSteps at = AtStep(state, 0);
+
+  PetscFunctionBegin;
+  v->carry = 0;
+  PetscCall(Extend(state, at.newer, U, U));
+  if (hasDirection) PetscCall(Realign(state, at.older, at.newer, &v->carry));
+  PetscCall(Extend(state, at.newer, W, state->folded ? C : N));
+  if (v->carry != 0) PetscCall(Extend(state, at.older, W, D));
+  else { /* the first step gives the older level no weight, but it must be finite */
+    for (int k = X; k <= D; k++) PetscCall(VecCopy(at.newer[k <= N ? k : N], at.older[k]));
+  }
+  PetscCall(FormSums(state, at.older, at.newer));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* The second iteration's inner products follow from the first's, since its residual is k1 r + k2 w + k3 r_older. */
+static void FindCoefficients(RPipeState *state, RPipeReport *report)
+{
+  TwoCG           *v     = state->data;
+  const PetscReal *sum   = state->sums;
+  const PetscReal  gamma = sum[SUM_U1R1], e = gamma / sum[SUM_U1W1], y = v->carry != 0 ? 1 / (1 - gamma * e / v->carry) : 1;
+  const PetscReal  k1 = y, k2 = -y * e, k3 = 1 - y;
+  const PetscReal  ur = k1 * k1 * gamma + 2 * k1 * k2 * sum[SUM_U1W1] + 2 * k1 * k3 * sum[SUM_U1R0] + k2 * k2 * sum[SUM_M1W1] +
+                       2 * k2 * k3 * sum[SUM_U1W0] + k3 * k3 * sum[SUM_U0R0];
+  const PetscReal uw = k1 * k1 * sum[SUM_U1W1] + 2 * k1 * k2 * sum[SUM_M1W1] + 2 * k1 * k3 * sum[SUM_U1W0] + k2 * k2 * sum[SUM_M1N1] +
+                       2 * k2 * k3 * sum[SUM_M1W0] + k3 * k3 * sum[SUM_U0W0];
+  const PetscReal eta = ur / uw, zeta = 1 / (1 - ur / gamma * eta / (y * e));
+  const PetscInt  slot = state->step % RPIPE_MAX_HISTORY;
+
+  v->halfSound    = (PetscBool) !(ur / gamma > PETSC_SQRT_MACHINE_EPSILON && eta / e > 0 && zeta > 0 && isfinite(zeta));
+  v->first[slot]  = (RPipeThreeTerm){y, e};
+  v->second[slot] = v->halfSound ? (RPipeThreeTerm){0, 0} : (RPipeThreeTerm){zeta, eta};
+  v->carry        = ur * zeta * eta;
+  report->ofP     = gamma;
+  report->ofA     = gamma != 0 && sum[SUM_U1W1] != 0 ? sum[SUM_U1W1] / y : sum[SUM_U1W1];
+}
+
+static PetscErrorCode Step(RPipeState *state, RPipeReport *report)
+{
+  const RPipeTwoSteps at = AtStep(state, state->step);
+
+  PetscFunctionBegin;
+  PetscCall(RPipeReduceBegin(state, SUM_COUNT));
+  if (!state->folded) PetscCall(Extend(state, at.newer, C, C));
+  PetscCall(RPipeStepMult(state, (const Vec[]){at.newer[C], at.older[C]}, at.newer[D]));
+  PetscCall(Extend(state, at.newer, G, H));
+  PetscCall(RPipeReduceEnd(state));
+  *report = (RPipeReport){.count = 2, .x = {at.older[X], at.newer[X]}};
+  for (int i = 0; i < 2; i++) report->norm[i] = PetscSqrtReal(PetscAbsReal(state->sums[SUM_NORM0 + i]));
+  FindCoefficients(state, report);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Overwrites the level W with the one after V. */
+static PetscErrorCode StepLevel(const Vec v[], const Vec w[], int last, RPipeThreeTerm t)
+{
+  PetscFunctionBegin;
+  for (int k = X; k <= last; k++) PetscCall(VecAXPBYPCZ(w[k], t.zeta, (k == X ? t.zeta : -t.zeta) * t.eta, 1 - t.zeta, v[k], v[k + 2]));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Advance(RPipeState *state, PetscBool *needsReplacement)
+{
+  const TwoCG  *v  = state->data;
+  RPipeTwoSteps at = AtStep(state, state->step);
+
+  PetscFunctionBegin;
+  if (state->fused) PetscCall(RPipeTwoStepsFused(state, &at));
+  else {
+    PetscCall(VecCopy(at.older[C], at.nextOlderC));
+    PetscCall(VecCopy(at.older[D], at.nextOlderD));
+    at.older[C] = at.nextOlderC;
+    at.older[D] = at.nextOlderD;
+    PetscCall(StepLevel(at.newer, at.older, D, at.first));
+    PetscCall(StepLevel(at.older, at.newer, N, at.second));
+    PetscCall(FormSums(state, at.older, at.newer));
+  }
+  /* Without its second iteration the newer level has stayed, and the older one has overtaken it. */
+  for (int k = X; k <= R && v->halfSound; k++) PetscCall(VecSwap(at.older[k], at.newer[k]));
+  state->iteration += v->halfSound ? 1 : 2;
+  *needsReplacement = v->halfSound;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode SaveDirection(RPipeState *state)
+{
+  return VecWAXPY(state->p, -1, ((TwoCG *)state->data)->older[X], state->x);
+}
+
+/* From the level V and the one after it, finds the one before. */
+static void UndoLevel(const PetscReal v[], PetscReal after[], RPipeThreeTerm t)
+{
+  for (int k = X; k <= N; k++) after[k] = (after[k] - t.zeta * (v[k] + (k == X ? t.eta : -t.eta) * v[k + 2])) / (1 - t.zeta);
+}
+
+static void ReadLevel(PetscReal *const arrays[], const PetscReal *diagonal, size_t i, int first, int last, PetscReal level[])
+{
+  for (int k = first; k <= last; k++) level[k] = diagonal && (k == U || k == M) ? diagonal[i] * level[k - 1] : arrays[k][i];
+}
+
+static PetscErrorCode Recall(const RPipeState *state, PetscInt step, PetscReal *const level[], PetscReal *const direction[])
+{
+  const PetscInt lag = state->step - step;
+  RPipeTwoSteps  at[RPIPE_MAX_HISTORY];
+  PetscReal     *olders[RPIPE_MAX_HISTORY][LEVEL_SIZE], *newers[RPIPE_MAX_HISTORY][LEVEL_SIZE], *diagonal;
+  const Vec      folded = state->folded ? state->diagonal : NULL;
+  size_t         reals;
+
+  PetscFunctionBegin;
+  PetscCall(OpenArrays(1, &folded, 1, &diagonal, &reals));
+  for (PetscInt t = 0; t <= lag; t++) {
+    at[t] = AtStep(state, step + t);
+    PetscCall(OpenArrays(G, at[t].older, G, olders[t], &reals));
+    PetscCall(OpenArrays(G, at[t].newer, G, newers[t], &reals));
+  }
+  for (size_t i = 0; i < reals; i++) {
+    PetscReal older[G], newer[G];
+
+    ReadLevel(olders[lag], diagonal, i, X, N, older);
+    ReadLevel(newers[lag], diagonal, i, X, N, newer);
+    for (PetscInt t = lag - 1; t >= 0; t--) {
+      ReadLevel(olders[t + 1], NULL, i, C, D, older);
+      UndoLevel(older, newer, at[t].second);
+      ReadLevel(newers[t], NULL, i, C, D, newer);
+      UndoLevel(newer, older, at[t].first);
+    }
+    for (int k = X; k <= N; k++) {
+      level[N - k][i]     = newer[k];
+      direction[N - k][i] = k == X ? newer[k] - older[k] : older[k] - newer[k];
+    }
+  }
+  for (PetscInt t = 0; t <= lag; t++) {
+    PetscCall(CloseArrays(G, at[t].older, G, olders[t]));
+    PetscCall(CloseArrays(G, at[t].newer, G, newers[t]));
+  }
+  PetscCall(CloseArrays(1, &folded, 1, &diagonal));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+const RPipeMethod RPipeMethodTwoCG = {.dataSize         = sizeof(TwoCG),
+                                      .iterationsInStep = 2,
+                                      .chainLength      = 6,
+                                      .create           = Create,
+                                      .replace          = Replace,
+                                      .step             = Step,
+                                      .advance          = Advance,
+                                      .saveDirection    = SaveDirection,
+                                      .recall           = Recall};

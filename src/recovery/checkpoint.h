@@ -1,0 +1,37 @@
+/* The rollback state: what a residual replacement starts from. */
+#ifndef RPIPE_CHECKPOINT_H
+#define RPIPE_CHECKPOINT_H
+
+#include "redundancy/vault.h"
+
+/* The scalars, which are the same on every rank. State files hold them as they stand here (share/doc/resume.md). */
+typedef struct {
+  PetscInt64 iteration;
+  PetscInt64 hasDirection;  /* p is saved; otherwise the method starts from x alone */
+  PetscInt64 keepsResidual; /* r is saved, since b - Ax would be mostly rounding error */
+  PetscInt64 nearFloor;     /* from the next replacement on, r is kept */
+  double     initialNorm;
+  double     floor, normAtFloor; /* the rounding error of b - Ax, and the residual norm when that was measured */
+  double     refutedNorm;        /* the true norm when it last contradicted the recursive one, or 0 */
+  double     bestNorm, bestNormAtProbe;
+  PetscInt64 nextProbe; /* the iteration from which to look for a stall again */
+} RPipeProgress;
+
+typedef struct {
+  Vec x, p, r;
+} RPipeSaved;
+
+/* Collective. Puts the checkpoint into the vaults of this rank and its backups. */
+PetscErrorCode RPipeCheckpointSave(RPipeVault *vault, const RPipeBackups *backups, PetscInt64 stamp, const RPipeProgress *progress,
+                                   RPipeSaved saved);
+
+/* Collective. The vectors may have another layout than the cover. */
+PetscErrorCode RPipeCheckpointLoadProgress(const RPipeVault *vault, MPI_Comm comm, const RPipeCover *cover, RPipeProgress *progress);
+PetscErrorCode RPipeCheckpointLoadVectors(const RPipeVault *vault, const RPipeCover *cover, const RPipeProgress *progress,
+                                          RPipeSaved saved);
+
+/* Collective. Sets targets[k][rows[i]] = values[k][i], wherever those global rows are. */
+PetscErrorCode RPipeSendRows(PetscInt count, const PetscInt rows[], PetscInt vectors, const PetscScalar *const values[],
+                             const Vec targets[]);
+
+#endif

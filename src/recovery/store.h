@@ -1,0 +1,26 @@
+/* The checkpoints of one solve in a node-local directory, from which a new launch resumes. No trouble with files is an error. */
+#ifndef RPIPE_STORE_H
+#define RPIPE_STORE_H
+
+#include <stdint.h>
+#include "redundancy/vault.h"
+
+typedef struct RPipeStore RPipeStore;
+
+/* In files a stamp is the iteration, and then the number of parts, which differs between launches if one has shrunk. */
+static inline PetscInt64 RPipeStoreStamp(PetscInt64 iteration, PetscInt64 parts)
+{
+  return iteration << 24 | parts;
+}
+
+/* Collective. Takes over the files that dead processes left for this fingerprint, and reads them into found unless it is NULL. */
+PetscErrorCode RPipeStoreOpen(const RPipeBackups *backups, const char directory[], uint64_t fingerprint, RPipeVault *found,
+                              RPipeStore **store);
+
+/* Writes the vault's checkpoint parcels with this stamp. All ranks must have finished the write before it. */
+PetscErrorCode RPipeStoreWrite(RPipeStore *store, const RPipeVault *vault, PetscInt64 stamp, PetscInt64 iteration);
+
+/* Not collective. */
+PetscErrorCode RPipeStoreClose(RPipeStore **store, PetscBool removeFiles);
+
+#endif

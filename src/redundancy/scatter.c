@@ -1,0 +1,172 @@
+#include <petsc/private/matimpl.h>
+#include "redundancy/scatter.h"
+
+#define MAX_WIDTH 2
+
+/* The two blocks of A and the global rows of its halo, for the types whose product is just that. */
+static PetscErrorCode FindHalo(Mat A, Mat *diagonalBlock, Mat *offDiagonalBlock, PetscInt *count, PetscInt **rows)
+{
+  const PetscInt *blocks = NULL;
+  PetscInt        bs     = 1;
+  PetscBool       aij, baij;
+
+  PetscFunctionBegin;
+  *diagonalBlock = *offDiagonalBlock = NULL;
+  *count                             = 0;
+  PetscCall(PetscObjectTypeCompare((PetscObject)A, MATMPIAIJ, &aij));
+  PetscCall(PetscObjectTypeCompare((PetscObject)A, MATMPIBAIJ, &baij));
+  if (aij) PetscCall(MatMPIAIJGetSeqAIJ(A, diagonalBlock, offDiagonalBlock, &blocks));
+  if (baij) PetscCall(MatMPIBAIJGetSeqBAIJ(A, diagonalBlock, offDiagonalBlock, &blocks));
+  if (baij) PetscCall(MatGetBlockSize(A, &bs));
+  if (blocks) PetscCall(MatGetSize(*offDiagonalBlock, NULL, count));
+  PetscCall(PetscMalloc1(*count + 1, rows));
+  for (PetscInt i = 0; i < *count; i++) (*rows)[i] = blocks[i / bs] * bs + i % bs;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode CreateStarForest(Mat A, PetscInt count, const PetscInt rows[], PetscSF *sf)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscSFCreate(PetscObjectComm((PetscObject)A), sf));
+  PetscCall(PetscSFSetType(*sf, PETSCSFBASIC));
+  PetscCall(PetscSFSetGraphLayout(*sf, A->cmap, count, NULL, PETSC_COPY_VALUES, rows));
+  PetscCall(PetscSFSetUp(*sf));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* A parcel for each backup, with the global rows that it must receive besides its halo. */
+static PetscErrorCode ListExtras(const RPipeScatter *s, const RPipeBackups *b, RPipeParcel *lists[])
+{
+  const PetscInt rows = s->A->cmap->n;
+  RPipeHalo      halo;
+  PetscSF        sf;
+  PetscBool     *extra;
+  RPipeRankCount receivers;
+
+  PetscFunctionBegin;
+  PetscCall(CreateStarForest(s->A, s->haloCount, s->haloRows, &sf));
+  PetscCall(PetscSFGetLeafRanks(sf, &receivers, &halo.ranks, &halo.offsets, &halo.rows));
+  halo.count = receivers;
+  PetscCall(PetscMalloc1(b->placement.copies * rows + 1, &extra));
+  PetscCall(RPipePlanExtras(&b->placement, b->backups, &halo, rows, extra));
+  for (PetscInt k = 0; k < b->placement.copies; k++) {
+    PetscInt count = 0, *list;
+
+    for (PetscInt i = 0; i < rows; i++) count += extra[k * rows + i];
+    PetscCall(RPipeParcelStart((RPipeLabel){.kind = RPIPE_PARCEL_ROW_LIST}, &lists[k]));
+    PetscCall(RPipeParcelReserve(lists[k], count * sizeof *list, &list));
+    for (PetscInt i = 0; i < rows; i++)
+      if (extra[k * rows + i]) *list++ = s->A->cmap->rstart + i;
+  }
+  PetscCall(PetscFree(extra));
+  PetscCall(PetscSFDestroy(&sf));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* With the held rows in order, each neighbour's message lands in place, and a run of rows is sent without packing. */
+static PetscErrorCode Build(RPipeScatter *s, const RPipeBackups *b)
+{
+  RPipeParcel **lists, *received;
+  PetscInt      extraCount, *extraRows;
+
+  PetscFunctionBegin;
+  PetscCall(PetscCalloc1(b->placement.copies, &lists));
+  PetscCall(ListExtras(s, b, lists));
+  PetscCall(RPipeExchange(b->comm, b->tag, b->placement.copies, b->backups, lists, b->wardCount, b->wards, NULL, &received));
+  PetscCall(RPipeParcelsJoin(received, sizeof *extraRows, &extraRows, &extraCount));
+  PetscCall(PetscMalloc1(s->haloCount + extraCount, &s->heldRows));
+  PetscCall(PetscMalloc1(s->haloCount, &s->haloPlaces));
+  for (PetscInt h = 0, e = 0; h < s->haloCount || e < extraCount; s->heldCount++) {
+    if (h < s->haloCount && (e == extraCount || s->haloRows[h] < extraRows[e])) {
+      s->haloPlaces[h]          = s->heldCount;
+      s->heldRows[s->heldCount] = s->haloRows[h++];
+    } else s->heldRows[s->heldCount] = extraRows[e++];
+  }
+  PetscCall(CreateStarForest(s->A, s->heldCount, s->heldRows, &s->sf));
+  PetscCall(VecCreateSeq(PETSC_COMM_SELF, s->haloCount, &s->halo));
+  PetscCall(PetscCalloc1((size_t)s->depth * s->width * s->heldCount + 1, &s->held));
+  for (PetscInt k = 0; k < b->placement.copies; k++) PetscCall(RPipeParcelDestroyList(&lists[k]));
+  PetscCall(RPipeParcelDestroyList(&received));
+  PetscCall(PetscFree(extraRows));
+  PetscCall(PetscFree(lists));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeScatterSetUp(Mat A, const RPipeBackups *backups, PetscInt depth, PetscInt width, RPipeScatter **scatter)
+{
+  RPipeScatter  fresh = {.A = A, .depth = depth, .width = width};
+  RPipeScatter *s     = *scatter;
+  int           fits;
+
+  PetscFunctionBegin;
+  PetscCheck(width <= MAX_WIDTH, PETSC_COMM_SELF, PETSC_ERR_SUP, "Cannot copy %" PetscInt_FMT " vectors in a step", width);
+  PetscCall(FindHalo(A, &fresh.diagonalBlock, &fresh.offDiagonalBlock, &fresh.haloCount, &fresh.haloRows));
+  fits = s && s->depth == depth && s->haloCount == fresh.haloCount && !memcmp(s->haloRows, fresh.haloRows, s->haloCount * sizeof(PetscInt));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &fits, 1, MPI_INT, MPI_MIN, backups->comm));
+  if (s && fits) {
+    s->A                = A;
+    s->diagonalBlock    = fresh.diagonalBlock;
+    s->offDiagonalBlock = fresh.offDiagonalBlock;
+    PetscCall(PetscFree(fresh.haloRows));
+  } else {
+    PetscCall(RPipeScatterDestroy(scatter));
+    PetscCall(PetscNew(&s));
+    *s = fresh;
+    PetscCall(Build(s, backups));
+    *scatter = s;
+  }
+  s->wholeStep = -1;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeScatterDestroy(RPipeScatter **scatter)
+{
+  RPipeScatter *s = *scatter;
+
+  PetscFunctionBegin;
+  if (!s) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscSFDestroy(&s->sf));
+  PetscCall(VecDestroy(&s->halo));
+  PetscCall(PetscFree(s->heldRows));
+  PetscCall(PetscFree(s->haloRows));
+  PetscCall(PetscFree(s->haloPlaces));
+  PetscCall(PetscFree(s->held));
+  PetscCall(PetscFree(*scatter));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode AddHalo(RPipeScatter *s, const PetscScalar held[], Vec product)
+{
+  PetscScalar *halo;
+
+  PetscFunctionBegin;
+  if (!s->haloCount) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(VecGetArrayWrite(s->halo, &halo));
+  for (PetscInt i = 0; i < s->haloCount; i++) halo[i] = held[s->haloPlaces[i]];
+  PetscCall(VecRestoreArrayWrite(s->halo, &halo));
+  PetscUseTypeMethod(s->offDiagonalBlock, multadd, s->halo, product, product);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeScatterMult(RPipeScatter *s, PetscInt step, const Vec vectors[], Vec product)
+{
+  const PetscScalar *values[MAX_WIDTH];
+  const PetscInt     width = s->width;
+
+  PetscFunctionBegin;
+  if (s->diagonalBlock) PetscCall(PetscLogEventBegin(MAT_Mult, s->A, vectors[0], product, 0));
+  for (PetscInt v = 0; v < width; v++) {
+    PetscCall(VecGetArrayRead(vectors[v], &values[v]));
+    PetscCall(PetscSFBcastBegin(s->sf, MPIU_SCALAR, values[v], RPipeScatterHeld(s, step, v), MPI_REPLACE));
+  }
+  if (s->diagonalBlock) PetscUseTypeMethod(s->diagonalBlock, mult, vectors[0], product);
+  else PetscCall(MatMult(s->A, vectors[0], product));
+  for (PetscInt v = 0; v < width; v++) {
+    PetscCall(PetscSFBcastEnd(s->sf, MPIU_SCALAR, values[v], RPipeScatterHeld(s, step, v), MPI_REPLACE));
+    PetscCall(VecRestoreArrayRead(vectors[v], &values[v]));
+  }
+  s->wholeStep = step;
+  PetscCall(AddHalo(s, RPipeScatterHeld(s, step, 0), product));
+  if (s->diagonalBlock) PetscCall(PetscLogEventEnd(MAT_Mult, s->A, vectors[0], product, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
