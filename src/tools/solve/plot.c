@@ -146,8 +146,8 @@ static void DrawRecovery(const Axes *axes, const Recovery *recovery, double *fre
 
   if (recovery->ranks) snprintf(what, sizeof what, "%" PetscInt_FMT " rank%s lost", recovery->ranks, recovery->ranks == 1 ? "" : "s");
   snprintf(what + strlen(what), sizeof what - strlen(what), " at %" PetscInt_FMT, recovery->iteration);
-  snprintf(how, sizeof how, "%s in %.0f ms", recovery->strategy == KSP_RPIPE_RECOVERY_ROLLBACK ? "rolled back" : "reconstructed",
-           ceil(1e3 * recovery->seconds));
+  const char *inPlace = recovery->strategy == KSP_RPIPE_RECOVERY_ROLLBACK ? "rolled back" : "reconstructed";
+  snprintf(how, sizeof how, "%s in %.0f ms", recovery->ranks ? inPlace : "from files", fmax(1, 1e3 * recovery->seconds));
 
   fprintf(file, "<g class=\"recovery\" fill=\"" FAILURE "\"><title>%s, %s</title>\n", what, how);
   fprintf(file, "<path d=\"M%.1f %dV%d\" stroke=\"" FAILURE "\" stroke-width=\"1.2\" stroke-dasharray=\"5 4\"/>\n", x, TOP, BOTTOM);
