@@ -205,6 +205,15 @@ class Case(unittest.TestCase):
         self.assertRegex(job.out + job.err, saying, job)
         return job
 
+    def cases(self, ranks, lines, limit=240):
+        """Does a solve for each line of options, in one job that must not leak, and returns what each reported."""
+        (self.dir / "cases").write_text("".join(f"{line}\n" for line in lines))
+        job = self.succeeds(*mpiexec(ranks), program("cases"), "-cases", "cases", "-malloc_dump", limit=limit)
+        self.assertNotRegex(job.out + job.err, r"\[ *\d+\] *\d+ bytes", job)
+        results = [json.loads(line) for line in job.out.splitlines() if line.startswith("{")]
+        self.assertEqual(len(results), len(lines), job)
+        return [{**result, "case": line} for result, line in zip(results, lines)]
+
     def report(self):
         return json.loads((self.dir / "report.json").read_text())
 

@@ -5,14 +5,16 @@
   Within this factor of the floor, b - Ax is so much rounding error that putting it in r's place would wreck convergence. From
   there on replacements keep r, and the method ends as plain CG does.
 */
-static const PetscReal NEAR_FLOOR = 1e4;
+static const PetscReal NEAR_FLOOR = 1e3;
 /* The floor is measured again whenever the residual has fallen by this factor. */
 static const PetscReal FLOOR_STRIDE = 1e-3;
-/* A recursive residual this far below the floor can no longer improve x. */
-static const PetscReal BELOW_FLOOR = 0.1;
+/* A true residual within this factor of the floor is as good as what CG attains. */
+static const PetscReal AT_FLOOR = 6;
+/* The recurrences err in proportion to the residual at the last replacement, so a fall by this factor calls for the next. */
+static const PetscReal STEEPEST_FALL = 1e-9;
+/* A solve that asks for a greater fall than this takes the method's shorter period, and from the start: early drift does the harm. */
+static const PetscReal DEEP_FALL   = 3e-11;
 static const PetscInt  FIRST_PROBE = 100;
-
-static const char AT_FLOOR[] = "the tolerance is below the accuracy that can be attained";
 
 static PetscBool UsesTolerances(KSP ksp)
 {
@@ -30,6 +32,14 @@ PetscErrorCode RPipeReplayFirstTest(KSP ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode RPipeIterate(KSP ksp, Vec *x)
+{
+  const KSP_RPipe *rp = ksp->data;
+
+  *x = ksp->vec_sol;
+  return rp->showsOlder ? rp->method->olderIterate(rp->state, x) : PETSC_SUCCESS;
+}
+
 /* An asymmetry explains a failure better than the symptom that showed first. */
 static PetscErrorCode BlameAsymmetry(KSP ksp)
 {
@@ -45,41 +55,43 @@ static PetscErrorCode BlameAsymmetry(KSP ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Whether the tolerance asks for less than b - Ax can show. The tolerance of the application's own test is unknown. */
+static PetscBool Unattainable(KSP ksp, PetscReal claimed)
+{
+  return (PetscBool)((ksp->converged == KSPConvergedDefault ? ksp->ttol : claimed) < ((KSP_RPipe *)ksp->data)->progress.floor / 2);
+}
+
 /* Puts the true norm to the test, since the recursive one has passed it or has sunk below the floor. */
 static PetscErrorCode Confirm(KSP ksp, PetscReal claimed, PetscBool *needsReplacement)
 {
-  KSP_RPipe      *rp       = ksp->data;
-  RPipeProgress  *progress = &rp->progress;
-  const PetscBool ownTest  = (PetscBool)(ksp->converged != KSPConvergedDefault);
-  PetscReal       actual, floor;
+  KSP_RPipe     *rp       = ksp->data;
+  RPipeProgress *progress = &rp->progress;
+  PetscReal      actual;
+  Vec            x;
 
   PetscFunctionBegin;
-  PetscCall(RPipeTrueNorm(rp->state, rp->iterate, &actual));
+  PetscCall(RPipeIterate(ksp, &x));
+  PetscCall(RPipeTrueNorm(rp->state, x, &actual));
   /* The application's own test may count its calls, so it is not asked again over rounding. */
-  if (ksp->reason > 0 && actual <= (ownTest ? 1.001 : 1) * claimed) PetscFunctionReturn(PETSC_SUCCESS);
+  if (ksp->reason > 0 && actual <= (ksp->converged == KSPConvergedDefault ? 1 : 1.001) * claimed) PetscFunctionReturn(PETSC_SUCCESS);
   ksp->reason = KSP_CONVERGED_ITERATING;
   PetscCall((*ksp->converged)(ksp, ksp->its, actual, &ksp->reason, ksp->cnvP));
-  if (ksp->reason || actual < 2 * claimed) PetscFunctionReturn(PETSC_SUCCESS); /* a few more iterations may do */
+  /* A solve starts from true values, so at iteration 0 only an underflow can be behind this, which CheckForms() reports. */
+  if (ksp->reason || !ksp->its) PetscFunctionReturn(PETSC_SUCCESS);
+  const PetscBool drifted = (PetscBool) !(actual < 2 * claimed); /* if not, a few more iterations may do */
 
-  PetscCall(RPipeFloor(rp->state, rp->iterate, &floor));
-  PetscCall(PetscInfo(ksp, "The true residual norm %g refutes %g; the floor is %g\n", (double)actual, (double)claimed, (double)floor));
-  const PetscBool hopeless = (PetscBool)((ownTest ? claimed : ksp->ttol) < floor / 2 && actual < 2 * floor);
-
-  if (hopeless || (progress->refutedNorm > 0 && !(actual < progress->refutedNorm / 2))) {
+  if (drifted) PetscCall(RPipeFloor(rp->state, x, &progress->floor));
+  PetscCall(
+    PetscInfo(ksp, "The true residual norm %g refutes %g; the floor is %g\n", (double)actual, (double)claimed, (double)progress->floor));
+  if ((Unattainable(ksp, claimed) && actual < AT_FLOOR * progress->floor) ||
+      (drifted && progress->refutedNorm > 0 && !(actual < progress->refutedNorm / 2))) {
     ksp->reason = KSP_DIVERGED_BREAKDOWN;
     ksp->rnorm  = actual;
-    rp->remark  = AT_FLOOR;
-    PetscFunctionReturn(PETSC_SUCCESS);
+    rp->remark  = "the tolerance is below the accuracy that can be attained";
+  } else if (drifted) {
+    progress->refutedNorm = progress->normAtFloor = rp->latestNorm = actual;
+    rp->refuted = *needsReplacement = PETSC_TRUE;
   }
-  /* The solve starts from true values, so at iteration 0 only an underflow can be behind this; CheckForms() says so. */
-  if (!ksp->its) PetscFunctionReturn(PETSC_SUCCESS);
-  /* The recurrences have drifted, so one more true replacement can help. */
-  progress->refutedNorm   = actual;
-  progress->floor         = floor;
-  progress->normAtFloor   = actual;
-  progress->keepsResidual = progress->nearFloor = PETSC_FALSE;
-  rp->latestNorm                                = actual;
-  *needsReplacement                             = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -95,7 +107,7 @@ static PetscErrorCode Test(KSP ksp, PetscInt iteration, PetscReal norm, PetscBoo
   PetscCall((*ksp->converged)(ksp, iteration, ksp->rnorm, &ksp->reason, ksp->cnvP));
   const PetscBool claims = (PetscBool)(ksp->reason > 0 && ksp->reason != KSP_CONVERGED_ITS && ksp->normtype != KSP_NORM_NONE);
 
-  if (claims || (!ksp->reason && UsesTolerances(ksp) && norm < BELOW_FLOOR * rp->progress.floor))
+  if (claims || (!ksp->reason && UsesTolerances(ksp) && norm < rp->progress.floor && Unattainable(ksp, norm)))
     PetscCall(Confirm(ksp, norm, needsReplacement));
   if (!ksp->reason && iteration >= ksp->max_it) ksp->reason = KSP_DIVERGED_ITS;
   if (ksp->reason == KSP_DIVERGED_DTOL) PetscCall(BlameAsymmetry(ksp));
@@ -143,28 +155,39 @@ PetscErrorCode RPipeJudge(KSP ksp, const RPipeReport *report, PetscBool *needsRe
 {
   KSP_RPipe     *rp       = ksp->data;
   RPipeProgress *progress = &rp->progress;
+  const PetscInt count    = rp->method->iterationsInStep;
 
   PetscFunctionBegin;
   *needsReplacement = PETSC_FALSE;
-  rp->latestNorm    = report->norm[report->count - 1];
+  rp->latestNorm    = report->norm[count - 1];
   if (!rp->state->step) rp->normAtReplacement = rp->latestNorm;
   if (!rp->state->iteration)
     progress->initialNorm = progress->normAtFloor = progress->bestNorm = progress->bestNormAtProbe = rp->latestNorm;
   progress->bestNorm = PetscMin(progress->bestNorm, rp->latestNorm);
   /* The iterations that a recovery repeats are not shown twice. */
-  for (PetscInt k = 0; k < report->count && !*needsReplacement; k++) {
-    const PetscInt iteration = rp->state->iteration - (report->count - 1 - k);
+  for (PetscInt k = 0; k < count && !*needsReplacement; k++) {
+    const PetscInt iteration = rp->state->iteration - (count - 1 - k);
 
     if (iteration <= rp->ledger.reported) continue;
-    rp->iterate = report->x[k];
+    rp->showsOlder = (PetscBool)(k < count - 1);
     PetscCall(Test(ksp, iteration, report->norm[k], needsReplacement));
     if (ksp->reason) PetscFunctionReturn(PETSC_SUCCESS);
-    rp->iterate              = NULL;
+    rp->showsOlder           = PETSC_FALSE;
     rp->ledger.reported      = iteration;
     rp->ledger.historyLength = ksp->res_hist_len;
   }
   if (!*needsReplacement) PetscCall(CheckForms(ksp, report, needsReplacement));
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscBool RPipeReplacementIsDue(KSP ksp)
+{
+  const KSP_RPipe *rp     = ksp->data;
+  const PetscBool  deep   = (PetscBool)(UsesTolerances(ksp) && ksp->ttol < DEEP_FALL * rp->progress.initialNorm);
+  const PetscInt   period = deep && rp->method->deepPeriod ? PetscMin(rp->options.period, rp->method->deepPeriod) : rp->options.period;
+
+  return (PetscBool)(period && (rp->state->iteration / period > rp->progress.iteration / period ||
+                                rp->latestNorm < STEEPEST_FALL * rp->normAtReplacement));
 }
 
 PetscErrorCode RPipeReview(KSP ksp)
@@ -181,13 +204,11 @@ PetscErrorCode RPipeReview(KSP ksp)
     progress->nextProbe       = iteration + iteration / 2;
   }
   if (stalled && UsesTolerances(ksp)) PetscCall(BlameAsymmetry(ksp));
-  if (progress->nearFloor) progress->keepsResidual = PETSC_TRUE;
-  else {
-    if (stalled || rp->latestNorm < FLOOR_STRIDE * progress->normAtFloor) {
-      PetscCall(RPipeFloor(rp->state, rp->state->x, &progress->floor));
-      progress->normAtFloor = rp->latestNorm;
-    }
-    progress->nearFloor = rp->latestNorm < NEAR_FLOOR * progress->floor;
+  if (!progress->keepsResidual && (stalled || !progress->floor || rp->latestNorm < FLOOR_STRIDE * progress->normAtFloor)) {
+    PetscCall(RPipeFloor(rp->state, rp->state->x, &progress->floor));
+    progress->normAtFloor = rp->latestNorm;
   }
+  progress->keepsResidual = !rp->refuted && rp->latestNorm < NEAR_FLOOR * progress->floor;
+  rp->refuted             = PETSC_FALSE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -79,6 +79,7 @@ PetscErrorCode RPipeInject(KSP ksp, PetscBool *struck)
   if (kills && (RPipeEnvironmentInt(RPIPE_ENV_RESTART, 0) || RPipeLaunch.resumed)) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(
     RPipeMonitor(ksp, "failure: %s rank %s at iteration %" PetscInt_FMT, kills ? "killing" : "wiping", names, rp->state->iteration));
+  rp->ledger.injectedAt = rp->state->iteration;
   if (kills) PetscCall(Kill(ksp, victim));
   else PetscCall(Wipe(ksp, victim, victims, names));
   PetscFunctionReturn(PETSC_SUCCESS);

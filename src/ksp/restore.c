@@ -76,8 +76,8 @@ static const char *ChooseStep(KSP ksp, const Standing *standing, PetscInt *step)
 {
   *step = -standing->minusWholeStep;
   if (!standing->history) return ksp->transpose_solve ? "the solve is transposed" : "the matrix does not store its entries";
-  if (standing->unsteady) return "the failure fell in a replacement";
-  if (*step < 1) return standing->step ? "the failure fell just after a replacement" : "the checkpoint is of this very iteration";
+  if (standing->unsteady) return "the failure interrupted a replacement";
+  if (*step < 1) return "the failure fell on a checkpoint, which is exact";
   if (standing->step - *step >= standing->history) return "the survivors are too far apart";
   return NULL;
 }
@@ -139,14 +139,14 @@ PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeCover *checkpoint,
     /* The first checkpoint was taken before any norm was known. */
     if (!rp->progress.iteration) rp->progress.normAtFloor = rp->progress.bestNorm = rp->progress.bestNormAtProbe = rp->progress.initialNorm;
     rp->progress.iteration += step * rp->method->iterationsInStep;
-    rp->progress.hasDirection  = PETSC_TRUE;
-    rp->progress.keepsResidual = rp->progress.nearFloor;
+    rp->progress.hasDirection = PETSC_TRUE;
   }
 
-  record.failedAt   = PetscMax(standing.iteration, (PetscInt)rp->progress.iteration);
-  record.resumedAt  = (PetscInt)rp->progress.iteration;
-  record.ranks      = wiped + RPipeWorldLastRepair()->deaths - rp->ledger.deaths;
-  rp->ledger.deaths = RPipeWorldLastRepair()->deaths;
+  record.failedAt       = rp->ledger.injectedAt >= 0 ? rp->ledger.injectedAt : standing.iteration;
+  record.resumedAt      = (PetscInt)rp->progress.iteration;
+  record.ranks          = wiped + RPipeWorldLastRepair()->deaths - rp->ledger.deaths;
+  rp->ledger.deaths     = RPipeWorldLastRepair()->deaths;
+  rp->ledger.injectedAt = -1;
   if (why) PetscCall(PetscStrncpy(record.why, why, sizeof record.why));
   PetscCall(RPipeAddRecord(ksp, record));
   PetscCall(PetscLogEventEnd(RPIPE_Recover, ksp, 0, 0, 0));

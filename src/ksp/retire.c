@@ -46,7 +46,7 @@ PetscErrorCode RPipeRetire(KSP old, KSP live)
   old->its    = live->its;
   old->rnorm  = live->rnorm;
   PetscCall(ReturnSolution(live->vec_sol, old->vec_sol));
-  RPipeData(old)->iterate = NULL;
+  RPipeData(old)->showsOlder = PETSC_FALSE;
   old->view = old->viewRate = old->viewMat = old->viewPMat = old->viewRhs = old->viewSol = old->viewMatExp = PETSC_FALSE;
   old->viewEV = old->viewSV = old->viewEVExp = old->viewFinalRes = old->viewPOpExp = old->viewDScale = old->pauseFinal = PETSC_FALSE;
   old->numberreasonviews                                                                                               = 0;

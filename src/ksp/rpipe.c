@@ -24,10 +24,10 @@ static PetscErrorCode KSPSetUp_RPipe(KSP ksp)
 
 static PetscErrorCode KSPBuildSolution_RPipe(KSP ksp, Vec given, Vec *solution)
 {
-  const KSP_RPipe *rp      = ksp->data;
-  const Vec        iterate = rp->iterate ? rp->iterate : ksp->vec_sol;
+  Vec iterate;
 
   PetscFunctionBegin;
+  PetscCall(RPipeIterate(ksp, &iterate));
   if (given) PetscCall(VecCopy(iterate, given));
   if (solution) *solution = given ? given : iterate;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -38,7 +38,7 @@ static PetscErrorCode KSPReset_RPipe(KSP ksp)
   KSP_RPipe *rp = ksp->data;
 
   PetscFunctionBegin;
-  rp->iterate = NULL;
+  rp->showsOlder = PETSC_FALSE;
   PetscCall(RPipeStoreClose(&rp->store, PETSC_FALSE));
   PetscCall(RPipeStateDestroy(&rp->state));
   PetscCall(RPipeBackupsDestroy(&rp->backups));

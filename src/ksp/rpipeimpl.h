@@ -31,6 +31,7 @@ typedef struct {
   PetscInt reported;      /* the last iteration that the monitors and the test are done with */
   size_t   historyLength; /* then */
   PetscInt deaths;        /* of the job's workers, that the records account for */
+  PetscInt injectedAt;    /* the iteration of an injected failure that is not yet recovered, or -1 */
   PetscInt recordCount;
 } RPipeLedger;
 
@@ -61,7 +62,8 @@ typedef struct {
   PetscInt64    stamp; /* of the latest checkpoint: the epoch in the high half */
   RPipeProgress progress;
   PetscReal     normAtReplacement, latestNorm, signOfA, signOfP;
-  Vec           iterate; /* the one that the monitors are being shown */
+  PetscBool     refuted;    /* r has drifted from b - Ax, so the coming replacement must not keep it */
+  PetscBool     showsOlder; /* the monitors and the test are at the first of a step's two iterations */
   RPipeLedger   ledger;
   RPipeRecord  *records;
   RPipeTimes    times;
@@ -97,6 +99,9 @@ PetscErrorCode RPipeReplace(KSP ksp);
 
 /* ending.c. Shows a step to the monitors and the test, and sets ksp->reason or asks for a replacement in place of the update. */
 PetscErrorCode RPipeJudge(KSP ksp, const RPipeReport *report, PetscBool *needsReplacement);
+/* The x of the iteration that they are at. */
+PetscErrorCode RPipeIterate(KSP ksp, Vec *x);
+PetscBool      RPipeReplacementIsDue(KSP ksp);
 /* Decides how the coming replacement treats r, and ends a solve that an asymmetry has stalled. */
 PetscErrorCode RPipeReview(KSP ksp);
 /* Lets a convergence test that has missed the start of the solve see it. */

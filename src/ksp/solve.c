@@ -10,9 +10,6 @@ static const char citation[] = "@inproceedings{LevonyakPacherGansterer2020,\n"
                                "  year      = {2020}\n"
                                "}\n";
 
-/* The recurrences err in proportion to the residual at the last replacement, so a fall by this factor calls for the next. */
-static const PetscReal STEEPEST_FALL = 1e-9;
-
 static PetscInt nesting; /* RPipe solves under way in this process, one inside the other */
 
 static PetscErrorCode Prepare(KSP ksp)
@@ -44,6 +41,7 @@ static PetscErrorCode Prepare(KSP ksp)
   else PetscCall(RPipeScatterDestroy(&rp->state->scatter));
   rp->stamp   = (PetscInt64)RPipeWorldLastRepair()->epoch << 32;
   rp->signOfA = rp->signOfP = 0;
+  rp->refuted               = PETSC_FALSE;
   rp->remark                = NULL;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -56,7 +54,8 @@ static PetscErrorCode Begin(KSP ksp, const RPipeAction *action)
   rp->solves++;
   rp->progress = (RPipeProgress){0};
   rp->times    = (RPipeTimes){0};
-  rp->ledger   = (RPipeLedger){.reported = -1, .historyLength = ksp->res_hist_len, .deaths = RPipeWorldLastRepair()->deaths};
+  rp->ledger =
+    (RPipeLedger){.reported = -1, .injectedAt = -1, .historyLength = ksp->res_hist_len, .deaths = RPipeWorldLastRepair()->deaths};
   PetscCall(RPipeVaultDropOlder(rp->vault, RPIPE_PARCEL_CHECKPOINT, PETSC_INT64_MAX));
   PetscCall(RPipeVaultDropOlder(rp->vault, RPIPE_PARCEL_SOLVE, PETSC_INT64_MAX));
   PetscCall(RPipeStoreClose(&rp->store, PETSC_FALSE));
@@ -105,14 +104,6 @@ static PetscErrorCode Commit(KSP ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscBool ReplacementIsDue(const KSP_RPipe *rp)
-{
-  const PetscInt period = rp->options.period;
-
-  return (PetscBool)(period && (rp->state->iteration / period > rp->progress.iteration / period ||
-                                rp->latestNorm < STEEPEST_FALL * rp->normAtReplacement));
-}
-
 static PetscErrorCode Iterate(KSP ksp)
 {
   KSP_RPipe  *rp = ksp->data;
@@ -133,12 +124,11 @@ static PetscErrorCode Iterate(KSP ksp)
       PetscCall(PetscLogEventBegin(RPIPE_Update, ksp, 0, 0, 0));
       PetscCall(RPipeStateAdvance(s, &replace));
       PetscCall(PetscLogEventEnd(RPIPE_Update, ksp, 0, 0, 0));
-      if (!replace && !ReplacementIsDue(rp)) continue;
+      if (!replace && !RPipeReplacementIsDue(ksp)) continue;
     }
 
     PetscCall(RPipeReview(ksp));
     if (ksp->reason) break;
-    if (rp->method->saveDirection) PetscCall(rp->method->saveDirection(s));
     rp->progress.iteration    = s->iteration;
     rp->progress.hasDirection = PETSC_TRUE;
     PetscCall(RPipeReplace(ksp));
@@ -149,13 +139,15 @@ static PetscErrorCode Iterate(KSP ksp)
 static PetscErrorCode End(KSP ksp)
 {
   KSP_RPipe *rp = ksp->data;
+  Vec        x;
 
   PetscFunctionBegin;
   /* No rank may give up its protection, or remove its files, while another could still need them. */
   if (rp->inPlace || rp->store) PetscCallMPI(MPI_Barrier(rp->backups->comm));
   if (rp->inPlace) RPipeWorldSetProtected(PETSC_FALSE);
-  if (rp->iterate) PetscCall(VecCopy(rp->iterate, ksp->vec_sol));
-  rp->iterate = NULL;
+  PetscCall(RPipeIterate(ksp, &x));
+  PetscCall(VecCopy(x, ksp->vec_sol));
+  rp->showsOlder = PETSC_FALSE;
   /* A solve that ran out of iterations can be taken further. */
   PetscCall(RPipeStoreClose(&rp->store, (PetscBool)(ksp->reason != KSP_DIVERGED_ITS)));
   if (rp->remark) PetscCall(RPipeMonitor(ksp, "stop: %s", rp->remark));
@@ -171,9 +163,9 @@ static PetscErrorCode Solve(KSP ksp)
   PetscFunctionBegin;
   PetscCall(PetscCitationsRegister(citation, &cited));
   /* A failed PCSetUp() sets a reason on some ranks only. The NaN from its action will tell them all. */
-  ksp->reason = KSP_CONVERGED_ITERATING;
-  ksp->its    = 0;
-  rp->iterate = NULL;
+  ksp->reason    = KSP_CONVERGED_ITERATING;
+  ksp->its       = 0;
+  rp->showsOlder = PETSC_FALSE;
   PetscCall(Prepare(ksp));
   if (rp->inPlace || rp->stateDirectory || rp->rescue) PetscCall(RPipeMeasureAction(rp->state, &action));
   if (rp->rescue) PetscCall(RPipeRescueState(ksp, &action));

@@ -47,9 +47,7 @@ typedef struct {
 
 /* What a step's reduction tells. */
 typedef struct {
-  PetscInt  count; /* iterates, oldest first; the last is that of state->iteration */
-  Vec       x[2];
-  PetscReal norm[2];
+  PetscReal norm[2];  /* of each iteration of the step, the oldest first; the last is state->iteration */
   PetscReal ofA, ofP; /* values of quadratic forms, which keep their signs while A and P are definite */
 } RPipeReport;
 
@@ -57,6 +55,7 @@ struct RPipeMethod {
   size_t   dataSize;
   PetscInt iterationsInStep; /* a step also copies one vector for each, the newest first */
   PetscInt chainLength;
+  PetscInt deepPeriod; /* the longest replacement period with which it still converges like CG to eleven digits and more; 0 is any */
 
   PetscErrorCode (*create)(RPipeState *s);
   /* Makes the whole state from x, from p if there is a direction, and from r. */
@@ -65,8 +64,8 @@ struct RPipeMethod {
   PetscErrorCode (*step)(RPipeState *s, RPipeReport *report);
   /* The updates, and the local part of the next reduction. Adds to s->iteration. */
   PetscErrorCode (*advance)(RPipeState *s, PetscBool *needsReplacement);
-  /* Leaves the latest direction in p. May be NULL. */
-  PetscErrorCode (*saveDirection)(RPipeState *s);
+  /* The x of the iteration before, if a step takes two. */
+  PetscErrorCode (*olderIterate)(RPipeState *s, Vec *x);
   /*
     Writes this rank's rows of two chains as they were at an earlier step, with no message. In a chain, P maps the first
     vector to what was copied, A the second to the first, P the third to the second, and so on. level ends with r and x.

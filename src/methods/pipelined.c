@@ -83,7 +83,7 @@ void RPipePipelinedConclude(RPipeState *state, PetscReal gamma, PetscReal delta,
   v->sigma                    = delta - beta * beta * v->sigma;
   v->beta[SLOT(state->step)]  = beta;
   v->alpha[SLOT(state->step)] = gamma / v->sigma;
-  *report                     = (RPipeReport){.count = 1, .x = {state->x}, .norm = {PetscSqrtReal(PetscAbsReal(state->sums[SUM_NORM]))}};
+  *report                     = (RPipeReport){.norm = {PetscSqrtReal(PetscAbsReal(state->sums[SUM_NORM]))}};
 }
 
 /* The arrays of a pass, the read ones first. */

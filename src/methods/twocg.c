@@ -7,6 +7,7 @@
 
 typedef struct {
   Vec            older[LEVEL_SIZE], newer[LEVEL_SIZE]; /* without c and d, and without the newer x, which is the KSP's */
+  Vec            olderX;                               /* made on demand */
   Vec            rings[RPIPE_MAX_HISTORY][2][2];       /* c and d of the older and the newer level, in the latest steps */
   RPipeThreeTerm first[RPIPE_MAX_HISTORY], second[RPIPE_MAX_HISTORY];
   PetscReal      carry;     /* (v, Av) for the last step v of x; 0 if there was none */
@@ -19,7 +20,9 @@ static PetscErrorCode Create(RPipeState *state)
 
   PetscFunctionBegin;
   v->newer[R] = state->r;
-  for (int k = X; k <= N; k++) PetscCall(RPipeStateNewVec(state, &v->older[k]));
+  v->older[X] = state->p;
+  PetscCall(RPipeStateNewVec(state, &v->olderX));
+  for (int k = R; k <= N; k++) PetscCall(RPipeStateNewVec(state, &v->older[k]));
   for (int k = U; k <= H; k++)
     if (k != C && k != D) PetscCall(RPipeStateNewVec(state, &v->newer[k]));
   for (PetscInt slot = 0; slot < state->history; slot++)
@@ -42,6 +45,7 @@ static RPipeTwoSteps AtStep(const RPipeState *state, PetscInt step)
   memcpy(at.older + C, v->rings[slot][0], 2 * sizeof(Vec));
   memcpy(at.newer + C, v->rings[slot][1], 2 * sizeof(Vec));
   at.newer[X] = state->x;
+  at.firstInV = v->halfSound;
   return at;
 }
 
@@ -85,7 +89,7 @@ static PetscErrorCode Realign(RPipeState *state, const Vec older[], const Vec ne
   PetscCall(VecAXPY(newer[X], t, v));
   PetscCall(VecAXPY(r, -t, s));
   PetscCall(VecAXPY(u, -t, q));
-  PetscCall(VecWAXPY(older[X], -k, v, newer[X]));
+  PetscCall(VecScale(v, k));
   PetscCall(VecAYPX(s, k, r));
   PetscCall(VecAYPX(q, k, u));
   *carry = k * k * sigma;
@@ -103,8 +107,8 @@ static PetscErrorCode Replace(RPipeState *state, PetscBool hasDirection)
   if (hasDirection) PetscCall(Realign(state, at.older, at.newer, &v->carry));
   PetscCall(Extend(state, at.newer, W, state->folded ? C : N));
   if (v->carry != 0) PetscCall(Extend(state, at.older, W, D));
-  else { /* the first step gives the older level no weight, but it must be finite */
-    for (int k = X; k <= D; k++) PetscCall(VecCopy(at.newer[k <= N ? k : N], at.older[k]));
+  else { /* the first step gives the older level no weight, but it must be finite */ PetscCall(VecZeroEntries(at.older[X]));
+    for (int k = R; k <= D; k++) PetscCall(VecCopy(at.newer[k <= N ? k : N], at.older[k]));
   }
   PetscCall(FormSums(state, at.older, at.newer));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -126,7 +130,7 @@ static void FindCoefficients(RPipeState *state, RPipeReport *report)
 
   v->halfSound    = (PetscBool) !(ur / gamma > PETSC_SQRT_MACHINE_EPSILON && eta / e > 0 && zeta > 0 && isfinite(zeta));
   v->first[slot]  = (RPipeThreeTerm){y, e};
-  v->second[slot] = v->halfSound ? (RPipeThreeTerm){0, 0} : (RPipeThreeTerm){zeta, eta};
+  v->second[slot] = v->halfSound ? (RPipeThreeTerm){1, 0} : (RPipeThreeTerm){zeta, eta};
   v->carry        = ur * zeta * eta;
   report->ofP     = gamma;
   report->ofA     = gamma != 0 && sum[SUM_U1W1] != 0 ? sum[SUM_U1W1] / y : sum[SUM_U1W1];
@@ -142,17 +146,18 @@ static PetscErrorCode Step(RPipeState *state, RPipeReport *report)
   PetscCall(RPipeStepMult(state, (const Vec[]){at.newer[C], at.older[C]}, at.newer[D]));
   PetscCall(Extend(state, at.newer, G, H));
   PetscCall(RPipeReduceEnd(state));
-  *report = (RPipeReport){.count = 2, .x = {at.older[X], at.newer[X]}};
   for (int i = 0; i < 2; i++) report->norm[i] = PetscSqrtReal(PetscAbsReal(state->sums[SUM_NORM0 + i]));
   FindCoefficients(state, report);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Overwrites the level W with the one after V. */
-static PetscErrorCode StepLevel(const Vec v[], const Vec w[], int last, RPipeThreeTerm t)
+/* Moves x and v on, and overwrites the images of the level W with those of the one after V. */
+static PetscErrorCode StepLevel(RPipeState *state, const Vec v[], const Vec w[], int last, RPipeThreeTerm t)
 {
   PetscFunctionBegin;
-  for (int k = X; k <= last; k++) PetscCall(VecAXPBYPCZ(w[k], t.zeta, (k == X ? t.zeta : -t.zeta) * t.eta, 1 - t.zeta, v[k], v[k + 2]));
+  PetscCall(VecAXPBY(state->p, t.zeta * t.eta, t.zeta - 1, v[U]));
+  PetscCall(VecAXPY(state->x, 1, state->p));
+  for (int k = R; k <= last; k++) PetscCall(VecAXPBYPCZ(w[k], t.zeta, -t.zeta * t.eta, 1 - t.zeta, v[k], v[k + 2]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -168,26 +173,28 @@ static PetscErrorCode Advance(RPipeState *state, PetscBool *needsReplacement)
     PetscCall(VecCopy(at.older[D], at.nextOlderD));
     at.older[C] = at.nextOlderC;
     at.older[D] = at.nextOlderD;
-    PetscCall(StepLevel(at.newer, at.older, D, at.first));
-    PetscCall(StepLevel(at.older, at.newer, N, at.second));
+    PetscCall(StepLevel(state, at.newer, at.older, D, at.first));
+    if (v->halfSound) PetscCall(VecCopy(at.older[R], at.newer[R]));
+    else PetscCall(StepLevel(state, at.older, at.newer, N, at.second));
     PetscCall(FormSums(state, at.older, at.newer));
   }
-  /* Without its second iteration the newer level has stayed, and the older one has overtaken it. */
-  for (int k = X; k <= R && v->halfSound; k++) PetscCall(VecSwap(at.older[k], at.newer[k]));
   state->iteration += v->halfSound ? 1 : 2;
   *needsReplacement = v->halfSound;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode SaveDirection(RPipeState *state)
+static PetscErrorCode OlderIterate(RPipeState *state, Vec *x)
 {
-  return VecWAXPY(state->p, -1, ((TwoCG *)state->data)->older[X], state->x);
+  *x = ((TwoCG *)state->data)->olderX;
+  return VecWAXPY(*x, -1, state->p, state->x);
 }
 
-/* From the level V and the one after it, finds the one before. */
-static void UndoLevel(const PetscReal v[], PetscReal after[], RPipeThreeTerm t)
+/* From the level V and the one after it, finds the one before, and takes x and the step v that led to it back too. */
+static void UndoLevel(const PetscReal v[], PetscReal after[], RPipeThreeTerm t, PetscReal *x, PetscReal *step)
 {
-  for (int k = X; k <= N; k++) after[k] = (after[k] - t.zeta * (v[k] + (k == X ? t.eta : -t.eta) * v[k + 2])) / (1 - t.zeta);
+  *x -= *step;
+  *step = (*step - t.zeta * t.eta * v[U]) / (t.zeta - 1);
+  for (int k = R; k <= N; k++) after[k] = (after[k] - t.zeta * (v[k] - t.eta * v[k + 2])) / (1 - t.zeta);
 }
 
 static void ReadLevel(PetscReal *const arrays[], const PetscReal *diagonal, size_t i, int first, int last, PetscReal level[])
@@ -217,13 +224,13 @@ static PetscErrorCode Recall(const RPipeState *state, PetscInt step, PetscReal *
     ReadLevel(newers[lag], diagonal, i, X, N, newer);
     for (PetscInt t = lag - 1; t >= 0; t--) {
       ReadLevel(olders[t + 1], NULL, i, C, D, older);
-      UndoLevel(older, newer, at[t].second);
+      UndoLevel(older, newer, at[t].second, &newer[X], &older[X]);
       ReadLevel(newers[t], NULL, i, C, D, newer);
-      UndoLevel(newer, older, at[t].first);
+      UndoLevel(newer, older, at[t].first, &newer[X], &older[X]);
     }
     for (int k = X; k <= N; k++) {
       level[N - k][i]     = newer[k];
-      direction[N - k][i] = k == X ? newer[k] - older[k] : older[k] - newer[k];
+      direction[N - k][i] = k == X ? older[k] : older[k] - newer[k];
     }
   }
   for (PetscInt t = 0; t <= lag; t++) {
@@ -237,9 +244,10 @@ static PetscErrorCode Recall(const RPipeState *state, PetscInt step, PetscReal *
 const RPipeMethod RPipeMethodTwoCG = {.dataSize         = sizeof(TwoCG),
                                       .iterationsInStep = 2,
                                       .chainLength      = 6,
+                                      .deepPeriod       = 10,
                                       .create           = Create,
                                       .replace          = Replace,
                                       .step             = Step,
                                       .advance          = Advance,
-                                      .saveDirection    = SaveDirection,
+                                      .olderIterate     = OlderIterate,
                                       .recall           = Recall};

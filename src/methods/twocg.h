@@ -4,7 +4,11 @@
 
 #include "methods/method.h"
 
-/* A level is an iterate with its images: u = Pr, w = Au, m = Pw, n = Am, c = Pn, d = Ac, g = Pd, h = Ag. */
+/*
+  A level is an iterate with its images: u = Pr, w = Au, m = Pw, n = Am, c = Pn, d = Ac, g = Pd, h = Ag. In place of its x the
+  older level holds the step v from there to the newer x: a three-term recurrence for x itself ends 10 to 100 times less
+  accurate than CG, and the difference of two iterates is too noisy a direction to replace from.
+*/
 enum {
   X,
   R,
@@ -19,7 +23,7 @@ enum {
   LEVEL_SIZE
 };
 
-/* One three-term step from levels V and W: x = zeta (V.x + eta V.u) + (1 - zeta) W.x, and likewise for the images. */
+/* One three-term step from levels V and W: r = zeta (V.r - eta V.w) + (1 - zeta) W.r, and likewise for the images. */
 typedef struct {
   PetscReal zeta, eta;
 } RPipeThreeTerm;
@@ -48,6 +52,7 @@ typedef struct {
   Vec            older[LEVEL_SIZE], newer[LEVEL_SIZE];
   Vec            nextC, nextOlderC, nextOlderD;
   RPipeThreeTerm first, second;
+  PetscReal      firstInV; /* 1 if the second iteration stands still, so that v must stay the first one's; else 0 */
 } RPipeTwoSteps;
 PetscErrorCode RPipeTwoStepsFused(RPipeState *state, const RPipeTwoSteps *steps);
 

@@ -26,16 +26,14 @@ INLINED void LoadLevel(PetscReal *const a[], size_t i, size_t width, int last, c
   UNROLLED for (int k = X; k <= last; k++) level[k] = diagonal && IsImageUnderP(k) ? *diagonal * level[k - 1] : Load(a[k] + i, width);
 }
 
-/* Overwrites the level W with the one after V. */
+/* Overwrites the images of the level W with those of the one after V. */
 INLINED void StepLevel(const Lanes v[], Lanes w[], int last, RPipeThreeTerm t, const Lanes *diagonal)
 {
-  w[X] += t.zeta * (v[X] - w[X] + t.eta * v[U]);
   UNROLLED for (int k = R; k <= last; k++) w[k] =
     diagonal && IsImageUnderP(k) ? *diagonal * w[k - 1] : w[k] + t.zeta * (v[k] - w[k] - t.eta * v[k + 2]);
 }
 
-INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool folded, int normed, RPipeThreeTerm first,
-                         RPipeThreeTerm second, Lanes sums[])
+INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool folded, int normed, const RPipeTwoSteps *t, Lanes sums[])
 {
   Lanes        older[LEVEL_SIZE], newer[LEVEL_SIZE], d;
   const Lanes *diagonal = folded ? &d : NULL;
@@ -43,8 +41,14 @@ INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool
   if (folded) d = Load(a[DIAGONAL] + i, width);
   LoadLevel(a + OLDER, i, width, D, diagonal, older);
   LoadLevel(a + NEWER, i, width, H, diagonal, newer);
-  StepLevel(newer, older, D, first, diagonal);
-  StepLevel(older, newer, N, second, diagonal);
+  const Lanes firstV = t->first.zeta * t->first.eta * newer[U] + (t->first.zeta - 1) * older[X];
+
+  StepLevel(newer, older, D, t->first, diagonal);
+  const Lanes secondV = t->second.zeta * t->second.eta * older[U] + (t->second.zeta - 1) * firstV;
+
+  StepLevel(older, newer, N, t->second, diagonal);
+  newer[X] += firstV + secondV;
+  older[X] = secondV + t->firstInV * firstV;
   UNROLLED for (int k = X; k <= N; k++)
   {
     if (folded && IsImageUnderP(k)) continue;
@@ -67,15 +71,17 @@ INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool
   sums[SUM_NORM1] += normed == U ? newer[U] * newer[U] : newer[R] * newer[R];
 }
 
-FOR_EACH_PROCESSOR static void Update(size_t n, PetscReal *const arrays[], PetscBool folded, int normed, RPipeThreeTerm first,
-                                      RPipeThreeTerm second, PetscReal totals[])
+FOR_EACH_PROCESSOR static void Update(size_t n, PetscReal *const arrays[], PetscBool folded, int normed, const RPipeTwoSteps *t,
+                                      PetscReal totals[])
 {
   PetscReal *a[ARRAYS]; /* a copy that no store can alias */
   Lanes      sums[SUM_COUNT] = {{0}};
 
+  const RPipeTwoSteps steps = *t;
+
   memcpy(a, arrays, sizeof a);
-  if (folded) FOR_LANES(n, UpdateLanes(a, i, width, PETSC_TRUE, normed, first, second, sums));
-  else FOR_LANES(n, UpdateLanes(a, i, width, PETSC_FALSE, normed, first, second, sums));
+  if (folded) FOR_LANES(n, UpdateLanes(a, i, width, PETSC_TRUE, normed, &steps, sums));
+  else FOR_LANES(n, UpdateLanes(a, i, width, PETSC_FALSE, normed, &steps, sums));
   UNROLLED for (int k = 0; k < SUM_COUNT; k++) totals[k] = TOTAL(sums[k]);
 }
 
@@ -90,7 +96,7 @@ PetscErrorCode RPipeTwoStepsFused(RPipeState *state, const RPipeTwoSteps *steps)
   memcpy(vectors + OLDER, steps->older, sizeof steps->older);
   memcpy(vectors + NEWER, steps->newer, sizeof steps->newer);
   PetscCall(OpenArrays(ARRAYS, vectors, OLDER, arrays, &reals));
-  Update(reals, arrays, state->folded, state->norm == KSP_NORM_PRECONDITIONED ? U : R, steps->first, steps->second, state->local);
+  Update(reals, arrays, state->folded, state->norm == KSP_NORM_PRECONDITIONED ? U : R, steps, state->local);
   PetscCall(CloseArrays(ARRAYS, vectors, OLDER, arrays));
   if (state->norm == KSP_NORM_NATURAL) {
     state->local[SUM_NORM0] = state->local[SUM_U0R0];

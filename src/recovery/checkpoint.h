@@ -9,7 +9,6 @@ typedef struct {
   PetscInt64 iteration;
   PetscInt64 hasDirection;  /* p is saved; otherwise the method starts from x alone */
   PetscInt64 keepsResidual; /* r is saved, since b - Ax would be mostly rounding error */
-  PetscInt64 nearFloor;     /* from the next replacement on, r is kept */
   double     initialNorm;
   double     floor, normAtFloor; /* the rounding error of b - Ax, and the residual norm when that was measured */
   double     refutedNorm;        /* the true norm when it last contradicted the recursive one, or 0 */

@@ -1,0 +1,187 @@
+/* Does one solve for each line of options in the file that -cases names, and prints a line of JSON about each. */
+#include <zlib.h>
+#include "../support/support.h"
+#include "ksp/rpipeimpl.h"
+#include "tools/matrixio/matrixio.h"
+
+static PetscReal Real(const char name[], PetscReal fallback)
+{
+  PetscCallAbort(PETSC_COMM_WORLD, PetscOptionsGetReal(NULL, NULL, name, &fallback, NULL));
+  return fallback;
+}
+
+static PetscBool Has(const char name[])
+{
+  PetscBool has;
+
+  PetscCallAbort(PETSC_COMM_WORLD, PetscOptionsHasName(NULL, NULL, name, &has));
+  return has;
+}
+
+static PetscErrorCode ReadOnce(const char path[], Mat *A)
+{
+  static char known[PETSC_MAX_PATH_LEN];
+  static Mat  matrix;
+
+  PetscFunctionBegin;
+  if (strcmp(path, known) != 0) {
+    PetscCall(MatrixIOReadMatrix(PETSC_COMM_WORLD, path, PETSC_FALSE, &matrix));
+    PetscCall(PetscObjectRegisterDestroy((PetscObject)matrix));
+    PetscCall(PetscStrncpy(known, path, sizeof known));
+  }
+  PetscCall(MatDuplicate(matrix, MAT_COPY_VALUES, A));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode MakeMatrix(Mat *A)
+{
+  const PetscInt n = (PetscInt)Real("-n", 30), empty = (PetscInt)Real("-empty_rank", -1);
+  char           path[PETSC_MAX_PATH_LEN] = "";
+  PetscInt       rows = PETSC_DECIDE, *sizes, blocks = 0;
+  MatNullSpace   constants;
+
+  PetscFunctionBegin;
+  PetscCall(PetscOptionsGetString(NULL, NULL, "-f", path, sizeof path, NULL));
+  if (empty >= 0) rows = PetscGlobalRank == empty ? 0 : n * n / (PetscGlobalSize - 1);
+  if (*path) PetscCall(ReadOnce(path, A));
+  else PetscCall(TestLaplacian(PETSC_COMM_WORLD, n, Has("-neumann") ? -1 : Real("-variation", 0), rows, A));
+  if (Has("-shift")) PetscCall(MatShift(*A, Real("-shift", 0)));
+  if (Has("-negate")) PetscCall(MatScale(*A, -1));
+  if (Has("-zero_rows")) {
+    for (PetscInt row = 0; row < n; row++) PetscCall(MatZeroRows(*A, PetscGlobalRank ? 0 : 1, &row, 1, NULL, NULL));
+  }
+  if (Has("-neumann")) {
+    PetscCall(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, NULL, &constants));
+    PetscCall(MatSetNullSpace(*A, constants));
+    PetscCall(MatNullSpaceDestroy(&constants));
+  }
+  PetscCall(MatGetLocalSize(*A, &rows, NULL));
+  PetscCall(PetscMalloc1(rows + 1, &sizes));
+  for (; rows > 0; rows -= sizes[blocks++]) sizes[blocks] = PetscMin(rows, 1 + blocks % 5);
+  if (Has("-variable_blocks")) PetscCall(MatSetVariableBlockSizes(*A, blocks, sizes));
+  PetscCall(PetscFree(sizes));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode MakeVectors(Mat A, Vec *b, Vec *x)
+{
+  MatNullSpace constants;
+
+  PetscFunctionBegin;
+  PetscCall(MatCreateVecs(A, x, b));
+  if (Has("-random")) PetscCall(MatrixIORandomVector(*b));
+  else PetscCall(VecSet(*b, 1));
+  PetscCall(VecScale(*b, Real("-scale", 1)));
+  PetscCall(MatGetNullSpace(A, &constants));
+  if (constants) PetscCall(MatNullSpaceRemove(constants, *b));
+  for (PetscInt row = 0; Has("-zero_boundary") && row < (PetscInt)Real("-n", 30); row++) PetscCall(VecSetValue(*b, row, 0, INSERT_VALUES));
+  if (Has("-nan")) PetscCall(VecSetValue(*b, 3, NAN, INSERT_VALUES));
+  PetscCall(VecAssemblyBegin(*b));
+  PetscCall(VecAssemblyEnd(*b));
+  if (Has("-ksp_initial_guess_nonzero")) PetscCall(MatrixIORandomVector(*x));
+  if (Has("-exact_guess")) PetscCall(MatMult(A, *x, *b));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode MakeSolver(Mat A, KSP *ksp)
+{
+  Mat amat = NULL, pmat = NULL;
+  PC  pc;
+
+  PetscFunctionBegin;
+  if (Has("-shell_matrix")) PetscCall(TestShell(A, &amat));
+  if (Has("-pmat_shift")) {
+    PetscCall(MatDuplicate(A, MAT_COPY_VALUES, &pmat));
+    PetscCall(MatShift(pmat, Real("-pmat_shift", 0)));
+  }
+  PetscCall(KSPCreate(PETSC_COMM_WORLD, ksp));
+  PetscCall(KSPSetOperators(*ksp, amat ? amat : A, pmat ? pmat : A));
+  PetscCall(KSPSetNormType(*ksp, KSP_NORM_UNPRECONDITIONED));
+  PetscCall(KSPSetTolerances(*ksp, 1e-8, PETSC_DEFAULT, 1e12, 20000));
+  PetscCall(KSPGetPC(*ksp, &pc));
+  if (Has("-shell_pc")) PetscCall(TestShellPC(pc, A));
+  else PetscCall(PCSetType(pc, PCJACOBI));
+  PetscCall(KSPSetFromOptions(*ksp));
+  PetscCall(MatDestroy(&amat));
+  PetscCall(MatDestroy(&pmat));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
+{
+  const KSP_RPipe   *rp = RPipeData(ksp);
+  const PetscScalar *values;
+  PetscInt           rows, range[] = {ksp->reason, -ksp->reason, ksp->its, -ksp->its};
+  PetscReal          residual;
+  unsigned long      bits;
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, range, 4, MPIU_INT, MPI_MAX, PETSC_COMM_WORLD));
+  EXPECT(range[0] == -range[1] && range[2] == -range[3]); /* the same outcome on every rank */
+  PetscCall(TestResidual(A, b, x, &residual));
+  PetscCall(VecGetLocalSize(x, &rows));
+  PetscCall(VecGetArrayRead(x, &values));
+  bits = crc32(PetscGlobalRank, (const Bytef *)values, rows * sizeof *values);
+  PetscCall(VecRestoreArrayRead(x, &values));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &bits, 1, MPI_UNSIGNED_LONG, MPI_SUM, PETSC_COMM_WORLD));
+  PetscCall(PetscPrintf(
+    PETSC_COMM_WORLD, "{\"iterations\": %d, \"reason\": \"%s\", \"residual\": %.17e, \"bits\": %lu, \"remark\": \"%s\", \"recoveries\": [",
+    (int)ksp->its, KSPConvergedReasons[ksp->reason], isfinite(residual) ? (double)residual : 1e300, bits,
+    rp && rp->remark ? rp->remark : ""));
+  for (PetscInt i = 0; rp && i < rp->ledger.recordCount; i++) {
+    const RPipeRecord *record = &rp->records[i];
+
+    PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%s{\"strategy\": \"%s\", \"why\": \"%s\", \"ranks\": %d, \"failed\": %d, \"resumed\": %d}",
+                          i ? ", " : "", KSPRPipeRecoveries[record->strategy], record->why, (int)record->ranks, (int)record->failedAt,
+                          (int)record->resumedAt));
+  }
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "]}\n"));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode RunCase(const char line[])
+{
+  PetscOptions options;
+  KSP          ksp;
+  Mat          A;
+  Vec          b, x;
+
+  PetscFunctionBegin;
+  PetscCall(PetscOptionsCreate(&options));
+  PetscCall(PetscOptionsInsertString(options, line));
+  PetscCall(PetscOptionsPush(options));
+  PetscCall(MakeMatrix(&A));
+  PetscCall(MakeVectors(A, &b, &x));
+  PetscCall(MakeSolver(A, &ksp));
+  PetscCall(KSPSolve(ksp, b, x));
+  PetscCall(Report(ksp, A, b, x));
+  PetscCall(KSPDestroy(&ksp));
+  PetscCall(MatDestroy(&A));
+  PetscCall(VecDestroy(&b));
+  PetscCall(VecDestroy(&x));
+  PetscCall(PetscOptionsPop());
+  PetscCall(PetscOptionsDestroy(&options));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode RunCases(void)
+{
+  char  line[2 * PETSC_MAX_PATH_LEN];
+  FILE *file;
+
+  PetscFunctionBegin;
+  PetscCall(PetscOptionsGetString(NULL, NULL, "-cases", line, sizeof line, NULL));
+  file = fopen(line, "r");
+  EXPECT(file);
+  while (fgets(line, sizeof line, file)) {
+    line[strcspn(line, "\n")] = '\0';
+    PetscCall(RunCase(line));
+  }
+  fclose(file);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+int main(int argc, char **argv)
+{
+  return TestMain(argc, argv, (const Test[]){{"cases", RunCases}, {NULL, NULL}});
+}
