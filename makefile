@@ -25,7 +25,7 @@ $(BUILD)/config.mk: config/configure
 	@PETSC_DIR='$(PETSC_DIR)' PETSC_ARCH='$(PETSC_ARCH)' config/configure >$@.new && mv $@.new $@
 
 LANGUAGE := -std=c11 -D_GNU_SOURCE -Iinclude -Isrc $(patsubst -I%,-isystem %,$(PETSC_CFLAGS)) -DRPIPE_MPIEXEC='"$(MPIEXEC)"'
-WARNINGS := -Wall -Wextra -Wmissing-prototypes -Wstrict-prototypes -Wshadow
+WARNINGS := -Werror=implicit-function-declaration -Wall -Wextra -Wmissing-prototypes -Wstrict-prototypes -Wshadow
 CHECKS   := $(if $(SANITIZE),-fsanitize=address -fsanitize=undefined -fno-sanitize-recover=undefined)
 LINK      = @mkdir -p $(@D) && echo '  LD $@' && $(MPICC) $(CHECKS) $(LDFLAGS) -o $@
 CLIENT    = -L$(BUILD)/lib -Wl,-rpath,'$$ORIGIN/../lib' -lrpipe $(PETSC_LIBS) -lm
@@ -38,7 +38,7 @@ EXAMPLES := $(patsubst share/examples/%.c,$(BUILD)/examples/%,$(wildcard share/e
 C_FILES  := $(shell find include src tests share -name '*.[ch]')
 
 all: $(BUILD)/lib/librpipe.so $(BUILD)/bin/rpipe-run $(BUILD)/bin/rpipe-solve
-programs: all $(TESTS) $(EXAMPLES) $(BUILD)/bench/rpipe-bench
+programs: all $(TESTS) $(EXAMPLES) $(if $(wildcard share/bench/*.c),$(BUILD)/bench/rpipe-bench)
 
 $(BUILD)/obj/%.o: %.c $(BUILD)/config.mk
 	@mkdir -p $(@D) && echo '  CC $<'

@@ -90,7 +90,8 @@ PETSC_EXTERN PetscErrorCode RPipeFinalize(void);
 
   If no process died it changes nothing. Otherwise it takes over the objects passed, puts live ones on the new
   PETSC_COMM_WORLD in their place, which the caller owns, and restores what was given to RPipeKeepData() and
-  RPipeKeepVec(). What A, b and x point to is never read. A, b and x may be NULL.
+  RPipeKeepVec(). What A, b and x point to is never read. A, b and x may be NULL. After
+  KSPSolve(ksp, u, u), pass &u as x.
 */
 PETSC_EXTERN PetscErrorCode KSPRPipeRefresh(KSP *ksp, Mat *A, Vec *b, Vec *x);
 

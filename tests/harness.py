@@ -51,6 +51,21 @@ def program(name):
     return BUILD / "tests" / name
 
 
+def build_tutorial(name):
+    """One of PETSc's KSP tutorials, unchanged and not linked to RPipe."""
+    source = Path(CONFIG["PETSC_HOME"], "share/petsc/examples/src/ksp/ksp/tutorials", name)
+    if not source.exists():
+        source = Path(CONFIG["PETSC_HOME"], "src/ksp/ksp/tutorials", name)
+    compiler = CONFIG["MPICC" if name.endswith(".c") else "MPIFC"]
+    if not source.exists() or not compiler:
+        raise unittest.SkipTest(f"this PETSc has no {name}, or no compiler for it")
+    binary = program(f"tutorial-{source.stem}")
+    if not binary.exists():
+        subprocess.run([compiler, "-O1", *CONFIG["PETSC_CFLAGS"].split(), source, "-o", binary,
+                        *CONFIG["PETSC_LIBS"].split(), "-lm"], check=True, cwd=binary.parent)
+    return binary
+
+
 def mpiexec(ranks):
     return [CONFIG["MPIEXEC"], *([] if HYDRA else ["--oversubscribe"]), "-n", ranks]
 
@@ -205,11 +220,15 @@ class Case(unittest.TestCase):
         self.assertRegex(job.out + job.err, saying, job)
         return job
 
+    def assert_no_leak(self, job):
+        """For a job that ran with -malloc_dump."""
+        self.assertNotRegex(job.out + job.err, r"\[ *\d+\] *\d+ bytes", job)
+
     def cases(self, ranks, lines, limit=240):
         """Does a solve for each line of options, in one job that must not leak, and returns what each reported."""
         (self.dir / "cases").write_text("".join(f"{line}\n" for line in lines))
         job = self.succeeds(*mpiexec(ranks), program("cases"), "-cases", "cases", "-malloc_dump", limit=limit)
-        self.assertNotRegex(job.out + job.err, r"\[ *\d+\] *\d+ bytes", job)
+        self.assert_no_leak(job)
         results = [json.loads(line) for line in job.out.splitlines() if line.startswith("{")]
         self.assertEqual(len(results), len(lines), job)
         return [{**result, "case": line} for result, line in zip(results, lines)]

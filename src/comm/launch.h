@@ -15,6 +15,7 @@
 /* What the death of a process would mean. */
 typedef enum {
   RPIPE_PHASE_UNPROTECTED, /* this program or MPI does not recover in place */
+  RPIPE_PHASE_IN_PETSC,    /* likewise, and PETSc is running, so an exit would leave the others waiting */
   RPIPE_PHASE_OUTSIDE,     /* a worker between solves: nobody holds its state */
   RPIPE_PHASE_PROTECTED,   /* a worker in a solve or a recovery, or an idle spare: the others go on */
   RPIPE_PHASE_GAVE_UP,     /* it is about to exit because of another's death */

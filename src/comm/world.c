@@ -1,6 +1,7 @@
 /* The start and the end of a job: the choice of a back end, the split into workers and spares, and their release. */
 #include <signal.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <unistd.h>
 #include "comm/worldimpl.h"
 
@@ -59,8 +60,12 @@ int RPipeWorldTranslate(MPI_Comm from, int rank, MPI_Comm to)
 
 static void MapStatus(void)
 {
-  const int descriptor = RPipeEnvironmentInt(RPIPE_ENV_PHASE_FD, -1);
-  void     *page       = descriptor < 0 ? MAP_FAILED : mmap(NULL, sizeof(RPipeStatus), PROT_READ | PROT_WRITE, MAP_SHARED, descriptor, 0);
+  const int   descriptor = RPipeEnvironmentInt(RPIPE_ENV_PHASE_FD, -1);
+  struct stat file;
+
+  /* A script between rpipe-run and the program may have closed the descriptor, and a file of the user's taken its number. */
+  if (descriptor < 0 || fstat(descriptor, &file) || file.st_nlink || file.st_size != sizeof(RPipeStatus)) return;
+  void *page = mmap(NULL, sizeof(RPipeStatus), PROT_READ | PROT_WRITE, MAP_SHARED, descriptor, 0);
 
   if (page != MAP_FAILED) RPipeWorld.status = page;
 }
@@ -230,4 +235,10 @@ const char *RPipeWorldBackend(void)
 void RPipeWorldSetProtected(PetscBool isProtected)
 {
   if (RPipeWorld.backend) RPipeWorld.status->phase = isProtected ? RPIPE_PHASE_PROTECTED : RPIPE_PHASE_OUTSIDE;
+}
+
+void RPipeWorldSetInPetsc(PetscBool inPetsc)
+{
+  if (!RPipeWorld.started && RPipeWorld.status == &unwatched) MapStatus();
+  if (!RPipeWorld.backend) RPipeWorld.status->phase = inPetsc ? RPIPE_PHASE_IN_PETSC : RPIPE_PHASE_UNPROTECTED;
 }

@@ -60,7 +60,7 @@ PetscErrorCode KSPRPipeRefresh(KSP *ksp, Mat *A, Vec *b, Vec *x)
   rp = RPipeData(*ksp);
   if (!rp || (!rp->successor && !RPipeNewcomer)) PetscFunctionReturn(PETSC_SUCCESS);
   /* During a solve PETSc hides this setting if x happens to be zero, so only now can the survivors tell it. */
-  nonzeroGuess = !RPipeNewcomer && !(*ksp)->guess_zero;
+  nonzeroGuess = !(*ksp)->guess_zero;
   if (rp->successor) *ksp = rp->successor;
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &nonzeroGuess, 1, MPI_INT, MPI_MAX, PetscObjectComm((PetscObject)*ksp)));
   PetscCall(KSPSetInitialGuessNonzero(*ksp, (PetscBool)nonzeroGuess));

@@ -1,25 +1,22 @@
 /* When a solve ends, and why. No convergence is reported that a recomputed residual contradicts. */
 #include "ksp/rpipeimpl.h"
 
-/*
-  Within this factor of the floor, b - Ax is so much rounding error that putting it in r's place would wreck convergence. From
-  there on replacements keep r, and the method ends as plain CG does.
-*/
-static const PetscReal NEAR_FLOOR = 1e3;
-/* The floor is measured again whenever the residual has fallen by this factor. */
-static const PetscReal FLOOR_STRIDE = 1e-3;
 /* A true residual within this factor of the floor is as good as what CG attains. */
 static const PetscReal AT_FLOOR = 6;
-/* The recurrences err in proportion to the residual at the last replacement, so a fall by this factor calls for the next. */
-static const PetscReal STEEPEST_FALL = 1e-9;
-/* A solve that asks for a greater fall than this takes the method's shorter period, and from the start: early drift does the harm. */
-static const PetscReal DEEP_FALL   = 3e-11;
-static const PetscInt  FIRST_PROBE = 100;
 
-static PetscBool UsesTolerances(KSP ksp)
+PetscBool RPipeUsesTolerances(KSP ksp)
 {
   return (PetscBool)(ksp->converged == KSPConvergedDefault && ksp->normtype != KSP_NORM_NONE &&
                      !((KSPConvergedDefaultCtx *)ksp->cnvP)->convmaxits);
+}
+
+PetscReal RPipeTolerance(KSP ksp)
+{
+  const PetscReal initial   = ((KSP_RPipe *)ksp->data)->progress.initialNorm,
+                  tolerance = RPipeUsesTolerances(ksp) ? ksp->ttol : ksp->rtol * initial;
+
+  /* One below the precision only stands for "as far as it goes". */
+  return ksp->normtype != KSP_NORM_NONE && tolerance > PETSC_MACHINE_EPSILON * initial ? tolerance : 0;
 }
 
 PetscErrorCode RPipeReplayFirstTest(KSP ksp)
@@ -41,7 +38,7 @@ PetscErrorCode RPipeIterate(KSP ksp, Vec *x)
 }
 
 /* An asymmetry explains a failure better than the symptom that showed first. */
-static PetscErrorCode BlameAsymmetry(KSP ksp)
+PetscErrorCode RPipeBlameAsymmetry(KSP ksp)
 {
   KSP_RPipe *rp = ksp->data;
   PetscBool  symmetricA, symmetricP;
@@ -107,10 +104,10 @@ static PetscErrorCode Test(KSP ksp, PetscInt iteration, PetscReal norm, PetscBoo
   PetscCall((*ksp->converged)(ksp, iteration, ksp->rnorm, &ksp->reason, ksp->cnvP));
   const PetscBool claims = (PetscBool)(ksp->reason > 0 && ksp->reason != KSP_CONVERGED_ITS && ksp->normtype != KSP_NORM_NONE);
 
-  if (claims || (!ksp->reason && UsesTolerances(ksp) && norm < rp->progress.floor && Unattainable(ksp, norm)))
+  if (claims || (!ksp->reason && RPipeUsesTolerances(ksp) && norm < rp->progress.floor && Unattainable(ksp, norm)))
     PetscCall(Confirm(ksp, norm, needsReplacement));
   if (!ksp->reason && iteration >= ksp->max_it) ksp->reason = KSP_DIVERGED_ITS;
-  if (ksp->reason == KSP_DIVERGED_DTOL) PetscCall(BlameAsymmetry(ksp));
+  if (ksp->reason == KSP_DIVERGED_DTOL) PetscCall(RPipeBlameAsymmetry(ksp));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -141,13 +138,13 @@ static PetscErrorCode CheckForms(KSP ksp, const RPipeReport *report, PetscBool *
   if (*needsReplacement) PetscFunctionReturn(PETSC_SUCCESS);
   if (!isnormal(report->ofA) && !isnormal(report->ofP) && rp->latestNorm < 1e-100) {
     /* r has vanished. With no tolerance to meet, that is convergence, as it is for KSPCG. */
-    ksp->reason = ksp->normtype == KSP_NORM_NONE || (ksp->its && !UsesTolerances(ksp)) ? KSP_CONVERGED_ATOL : KSP_DIVERGED_BREAKDOWN;
+    ksp->reason = ksp->normtype == KSP_NORM_NONE || (ksp->its && !RPipeUsesTolerances(ksp)) ? KSP_CONVERGED_ATOL : KSP_DIVERGED_BREAKDOWN;
     if (ksp->reason < 0) rp->remark = "the inner products underflow; scale b";
     PetscFunctionReturn(PETSC_SUCCESS);
   }
   ksp->reason = rp->signOfP * report->ofP > 0 ? KSP_DIVERGED_INDEFINITE_MAT : KSP_DIVERGED_INDEFINITE_PC;
   if (report->ofA == 0 && report->ofP == 0) ksp->reason = KSP_DIVERGED_BREAKDOWN;
-  PetscCall(BlameAsymmetry(ksp));
+  PetscCall(RPipeBlameAsymmetry(ksp));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -160,7 +157,7 @@ PetscErrorCode RPipeJudge(KSP ksp, const RPipeReport *report, PetscBool *needsRe
   PetscFunctionBegin;
   *needsReplacement = PETSC_FALSE;
   rp->latestNorm    = report->norm[count - 1];
-  if (!rp->state->step) rp->normAtReplacement = rp->latestNorm;
+  rp->peakNorm      = rp->state->step ? PetscMax(rp->peakNorm, rp->latestNorm) : rp->latestNorm;
   if (!rp->state->iteration)
     progress->initialNorm = progress->normAtFloor = progress->bestNorm = progress->bestNormAtProbe = rp->latestNorm;
   progress->bestNorm = PetscMin(progress->bestNorm, rp->latestNorm);
@@ -177,38 +174,5 @@ PetscErrorCode RPipeJudge(KSP ksp, const RPipeReport *report, PetscBool *needsRe
     rp->ledger.historyLength = ksp->res_hist_len;
   }
   if (!*needsReplacement) PetscCall(CheckForms(ksp, report, needsReplacement));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscBool RPipeReplacementIsDue(KSP ksp)
-{
-  const KSP_RPipe *rp     = ksp->data;
-  const PetscBool  deep   = (PetscBool)(UsesTolerances(ksp) && ksp->ttol < DEEP_FALL * rp->progress.initialNorm);
-  const PetscInt   period = deep && rp->method->deepPeriod ? PetscMin(rp->options.period, rp->method->deepPeriod) : rp->options.period;
-
-  return (PetscBool)(period && (rp->state->iteration / period > rp->progress.iteration / period ||
-                                rp->latestNorm < STEEPEST_FALL * rp->normAtReplacement));
-}
-
-PetscErrorCode RPipeReview(KSP ksp)
-{
-  KSP_RPipe     *rp        = ksp->data;
-  RPipeProgress *progress  = &rp->progress;
-  const PetscInt iteration = rp->state->iteration;
-  PetscBool      stalled   = PETSC_FALSE;
-
-  PetscFunctionBegin;
-  if (iteration >= PetscMax(progress->nextProbe, FIRST_PROBE)) {
-    stalled                   = (PetscBool) !(progress->bestNorm < progress->bestNormAtProbe / 2);
-    progress->bestNormAtProbe = progress->bestNorm;
-    progress->nextProbe       = iteration + iteration / 2;
-  }
-  if (stalled && UsesTolerances(ksp)) PetscCall(BlameAsymmetry(ksp));
-  if (!progress->keepsResidual && (stalled || !progress->floor || rp->latestNorm < FLOOR_STRIDE * progress->normAtFloor)) {
-    PetscCall(RPipeFloor(rp->state, rp->state->x, &progress->floor));
-    progress->normAtFloor = rp->latestNorm;
-  }
-  progress->keepsResidual = !rp->refuted && rp->latestNorm < NEAR_FLOOR * progress->floor;
-  rp->refuted             = PETSC_FALSE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

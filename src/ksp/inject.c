@@ -28,7 +28,7 @@ static PetscErrorCode Forget(KSP ksp)
   PetscCall(RPipeParcelDestroyList(&rp->vault->unused));
   memset(&rp->progress, 0xff, sizeof rp->progress);
   memset(&rp->ledger, 0xff, sizeof rp->ledger);
-  ksp->rnorm0 = ksp->ttol = rp->normAtReplacement = rp->latestNorm = NAN;
+  ksp->rnorm0 = ksp->ttol = rp->peakNorm = rp->latestNorm = NAN;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

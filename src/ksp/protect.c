@@ -1,4 +1,5 @@
 /* What a replacement needs besides the method's state: copied to the backups before a solve, and made into a KSP after a death. */
+#include <petsc/private/matimpl.h>
 #include "ksp/rpipeimpl.h"
 #include "recovery/statefile.h"
 #include "redundancy/matrixcopy.h"
@@ -10,8 +11,8 @@ typedef struct {
   RPipeLaunchState launch;
   PetscInt         solves, blockSize;
   uint64_t         fingerprint;
-  PetscReal        actionSize;
-  PetscBool        samePmat, zeroGuess;
+  RPipeRebuilt     rebuilt;
+  PetscBool        samePmat;
 } Header;
 
 /* What only the application can make again, or NULL. */
@@ -28,6 +29,8 @@ static PetscErrorCode FindUncopiable(KSP ksp, const char **what)
                                       PCGAMG, PCHYPRE, PCML, PCCHOLESKY, PCLU, PCREDUNDANT, ""));
   *what = NULL;
   if (ksp->converged != KSPConvergedDefault && ksp->converged != KSPConvergedSkip) *what = "a convergence test set in code";
+  if (ksp->postsolve) *what = "a post-solve hook";
+  if (A->nullsp && A->nullsp->remove) *what = "a null space given by a function";
   if (!described) *what = "this type of preconditioner";
   if (!amatHasEntries || !pmatHasEntries) *what = "a matrix that is not AIJ, BAIJ or SBAIJ";
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -81,7 +84,7 @@ PetscErrorCode RPipeProtect(KSP ksp, const RPipeAction *action)
 {
   KSP_RPipe       *rp     = ksp->data;
   const PetscInt64 stamp  = rp->stamp;
-  Header           header = {rp->options, RPipeLaunch, rp->solves, 1, rp->fingerprint, action->size, PETSC_FALSE, ksp->guess_zero};
+  Header           header = {rp->options, RPipeLaunch, rp->solves, 1, rp->fingerprint, {*action, ksp->guess_zero}, PETSC_FALSE};
   RPipeParcel     *parcel;
   Mat              A, pmat;
 
@@ -140,7 +143,7 @@ static PetscErrorCode UnpackOptions(RPipeParcel *solve, const Header *header, KS
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeRebuild(MPI_Comm comm, RPipeParcel *matrices, RPipeParcel *solve, KSP *ksp, PetscReal *actionSize, PetscBool *zeroGuess)
+PetscErrorCode RPipeRebuild(MPI_Comm comm, RPipeParcel *matrices, RPipeParcel *solve, KSP *ksp, RPipeRebuilt *rebuilt)
 {
   const Header  *header;
   RPipeSettings *pending;
@@ -149,12 +152,12 @@ PetscErrorCode RPipeRebuild(MPI_Comm comm, RPipeParcel *matrices, RPipeParcel *s
 
   PetscFunctionBegin;
   PetscCall(RPipeParcelsGet(solve, &header, NULL));
-  *actionSize = header->actionSize;
-  *zeroGuess  = header->zeroGuess;
+  *rebuilt = header->rebuilt;
   PetscCall(RPipeDatabaseUnpack(solve));
   PetscCall(KSPCreate(comm, ksp));
   PetscCall(UnpackSystem(matrices, solve, header, *ksp));
   PetscCall(RPipeSettingsApply(solve, *ksp, &pending));
+  PetscCall(KSPSetInitialGuessNonzero(*ksp, (PetscBool)!rebuilt->zeroGuess));
   PetscCall(UnpackOptions(solve, header, *ksp));
   PetscCall(RPipeKeptUnpack(solve, *ksp));
   PetscCall(RPipeKeptDeliver(PETSC_FALSE));

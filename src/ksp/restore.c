@@ -99,7 +99,8 @@ static PetscErrorCode Reconstruct(KSP ksp, const RPipeState *old, const RPipeCov
   if (!rp->local) PetscCall(RPipeCreateLocalKSP(ksp, &problem.local));
   if (((PetscObject)problem.local)->type_name) problem.budget = PETSC_MAX_REAL; /* the user has chosen */
   /* If this much is spent in vain, the rollback still brings the total to no more than starting again. */
-  PetscCall(RPipeReconstruct(rp->state, old, step, problem, (PetscReal)rp->progress.iteration, trouble));
+  PetscCall(
+    RPipeReconstruct(rp->state, old, step, problem, (RPipeLimits){(PetscReal)rp->progress.iteration, RPipeTolerance(ksp)}, trouble));
   if (!rp->local) PetscCall(KSPDestroy(&problem.local));
   PetscCall(PetscFree(ranges));
   PetscFunctionReturn(PETSC_SUCCESS);

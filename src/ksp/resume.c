@@ -36,16 +36,25 @@ PetscErrorCode RPipeMeasureAction(RPipeState *s, RPipeAction *action)
   action->hash = 0;
   PetscCall(HashVec(s->scratch[1], &action->hash));
   PetscCall(VecNorm(s->scratch[1], NORM_1, &action->size));
+  PetscCall(KSP_PCApply(s->ksp, s->b, s->scratch[1]));
+  PetscCall(RPipeReduce(s, 3, (const Vec[]){s->scratch[1], s->scratch[1], s->b, s->scratch[1], s->b, s->b}));
+  action->sizeOfPb = PetscSqrtReal(s->sums[0]);
+  action->normOfB  = PetscSqrtReal(PetscAbsReal(s->sums[s->norm == KSP_NORM_PRECONDITIONED ? 0 : (s->norm == KSP_NORM_NATURAL ? 1 : 2)]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 /* Part of the stored format: a change here would orphan the files of earlier releases. */
 static PetscErrorCode Fingerprint(KSP ksp, const RPipeAction *action, uint64_t *fingerprint)
 {
-  const RPipeBackups *b         = ((KSP_RPipe *)ksp->data)->backups;
-  const PetscInt64    numbers[] = {++RPipeLaunch.storedSolves, b->placement.rank, b->placement.size, ksp->normtype, sizeof(PetscScalar)};
-  const char         *names[]   = {((PetscObject)ksp)->type_name, ((PetscObject)ksp->pc)->type_name};
-  uint64_t            hash      = RPipeHash(action->hash, numbers, sizeof numbers);
+  const RPipeBackups *b        = ((KSP_RPipe *)ksp->data)->backups;
+  int                 exponent = 0;
+  const double        fraction = isfinite(action->sizeOfPb) ? frexp(action->sizeOfPb, &exponent) : 0;
+  /* Only the leading bits of Pb's size, since a preconditioner's set-up may sum in another order in each run. */
+  const PetscInt64 numbers[] = {++RPipeLaunch.storedSolves,       b->placement.rank, b->placement.size, ksp->normtype, sizeof(PetscScalar),
+                                (PetscInt64)(fraction * 1000003), exponent};
+  const double     tolerances[] = {ksp->rtol, ksp->abstol};
+  const char      *names[]      = {((PetscObject)ksp)->type_name, ((PetscObject)ksp->pc)->type_name};
+  uint64_t         hash         = RPipeHash(RPipeHash(action->hash, numbers, sizeof numbers), tolerances, sizeof tolerances);
 
   PetscFunctionBegin;
   for (int i = 0; i < 2; i++) hash = RPipeHash(hash, names[i], strlen(names[i]));
@@ -67,7 +76,7 @@ PetscErrorCode RPipeResumeFromFiles(KSP ksp, const RPipeAction *action)
   PetscCall(Fingerprint(ksp, action, &rp->fingerprint));
   PetscCall(RPipeStoreOpen(rp->backups, rp->stateDirectory, rp->fingerprint, &found, &rp->store));
   PetscCall(RPipeVaultFind(&found, rp->backups->comm, RPIPE_PARCEL_CHECKPOINT, 0,
-                           RPipeStoreStamp((PetscInt64)PetscMin(ksp->max_it, INT_MAX) + 1, 0), &checkpoint));
+                           RPipeStoreStamp((PetscInt64)PetscMin(ksp->max_it, INT_MAX) + 1, PETSC_FALSE, 0), &checkpoint));
   if (checkpoint.parts) {
     PetscCall(RPipeCheckpointLoadProgress(&found, rp->backups->comm, &checkpoint, &rp->progress));
     PetscCall(RPipeReplayFirstTest(ksp));

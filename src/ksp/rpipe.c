@@ -99,6 +99,7 @@ FOR_EACH_METHOD(DEFINE_CONSTRUCTOR)
 static PetscErrorCode Unregister(void)
 {
   registered = PETSC_FALSE;
+  RPipeWorldSetInPetsc(PETSC_FALSE);
   return PETSC_SUCCESS;
 }
 
@@ -107,6 +108,7 @@ PetscErrorCode RPipeRegister(void)
   PetscFunctionBegin;
   if (registered) PetscFunctionReturn(PETSC_SUCCESS);
   registered = PETSC_TRUE;
+  RPipeWorldSetInPetsc(PETSC_TRUE);
   /* In one order on workers and spares, since -log_view matches events by their numbers. */
   PetscCall(ISInitializePackage());
   PetscCall(PetscSFInitializePackage());

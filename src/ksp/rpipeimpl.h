@@ -61,7 +61,8 @@ typedef struct {
   uint64_t      fingerprint;
   PetscInt64    stamp; /* of the latest checkpoint: the epoch in the high half */
   RPipeProgress progress;
-  PetscReal     normAtReplacement, latestNorm, signOfA, signOfP;
+  PetscReal     latestNorm, peakNorm; /* of the residual; the peak is since the last replacement */
+  PetscReal     signOfA, signOfP;
   PetscBool     refuted;    /* r has drifted from b - Ax, so the coming replacement must not keep it */
   PetscBool     showsOlder; /* the monitors and the test are at the first of a step's two iterations */
   RPipeLedger   ledger;
@@ -101,11 +102,19 @@ PetscErrorCode RPipeReplace(KSP ksp);
 PetscErrorCode RPipeJudge(KSP ksp, const RPipeReport *report, PetscBool *needsReplacement);
 /* The x of the iteration that they are at. */
 PetscErrorCode RPipeIterate(KSP ksp, Vec *x);
-PetscBool      RPipeReplacementIsDue(KSP ksp);
-/* Decides how the coming replacement treats r, and ends a solve that an asymmetry has stalled. */
-PetscErrorCode RPipeReview(KSP ksp);
 /* Lets a convergence test that has missed the start of the solve see it. */
 PetscErrorCode RPipeReplayFirstTest(KSP ksp);
+/* Ends the solve if A or P turns out not to be symmetric. */
+PetscErrorCode RPipeBlameAsymmetry(KSP ksp);
+/* Whether rtol and atol alone decide convergence. */
+PetscBool RPipeUsesTolerances(KSP ksp);
+/* The residual norm that the solve aims at, as far as it can be known, or 0. */
+PetscReal RPipeTolerance(KSP ksp);
+
+/* schedule.c */
+PetscBool RPipeReplacementIsDue(KSP ksp);
+/* Decides how the coming replacement treats r, and ends a solve that an asymmetry has stalled. */
+PetscErrorCode RPipeReview(KSP ksp);
 
 /* restore.c. Sets x, p and the progress after a failure. survivor is the KSP whose state this rank still has, if any. */
 PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeCover *checkpoint, PetscInt wiped);
@@ -115,8 +124,9 @@ PetscErrorCode RPipeInject(KSP ksp, PetscBool *struck);
 
 /* resume.c */
 typedef struct {
-  uint64_t  hash; /* of this rank's rows of A times a fixed vector */
-  PetscReal size; /* the norm of that product, which no layout changes */
+  uint64_t  hash;              /* of this rank's rows of A times a fixed vector */
+  PetscReal size;              /* the norm of that product, which no layout changes */
+  PetscReal sizeOfPb, normOfB; /* the 2-norm of Pb, and b in the solver's norm */
 } RPipeAction;
 PetscErrorCode RPipeMeasureAction(RPipeState *s, RPipeAction *action);
 PetscErrorCode RPipeResumeFromFiles(KSP ksp, const RPipeAction *action);
@@ -129,9 +139,13 @@ extern RPipeLaunchState RPipeLaunch;
 /* protect.c */
 PetscErrorCode RPipeCanRecoverInPlace(KSP ksp, PetscBool *can);
 PetscErrorCode RPipeProtect(KSP ksp, const RPipeAction *action);
+/* What only takes effect inside the new KSP's solve. */
+typedef struct {
+  RPipeAction action; /* as it was before the failure */
+  PetscBool   zeroGuess;
+} RPipeRebuilt;
 /* Makes the KSP, with its matrices and vectors, from this rank's parts of what RPipeProtect() spread. */
-PetscErrorCode RPipeRebuild(MPI_Comm comm, RPipeParcel *matrices, RPipeParcel *solve, KSP *ksp, PetscReal *actionSize,
-                            PetscBool *zeroGuess);
+PetscErrorCode RPipeRebuild(MPI_Comm comm, RPipeParcel *matrices, RPipeParcel *solve, KSP *ksp, RPipeRebuilt *rebuilt);
 extern struct RPipeConfigure {
   PetscErrorCode (*function)(KSP, void *);
   void *context;

@@ -81,7 +81,7 @@ PetscErrorCode RPipeReplace(KSP ksp)
   if (rp->inPlace) RPipeWorldSetProtected(PETSC_TRUE);
   if (rp->store && progress->iteration) {
     PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
-    PetscCall(RPipeStoreWrite(rp->store, rp->vault, rp->stamp, progress->iteration));
+    PetscCall(RPipeStoreWrite(rp->store, rp->vault, rp->stamp, progress));
     PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
   }
   PetscCall(PetscLogEventBegin(RPIPE_Replace, ksp, 0, 0, 0));
@@ -151,6 +151,9 @@ static PetscErrorCode End(KSP ksp)
   /* A solve that ran out of iterations can be taken further. */
   PetscCall(RPipeStoreClose(&rp->store, (PetscBool)(ksp->reason != KSP_DIVERGED_ITS)));
   if (rp->remark) PetscCall(RPipeMonitor(ksp, "stop: %s", rp->remark));
+  /* KSPSolve() raises this only at its outermost level, and each solve that a death has unwound still counts as a level. */
+  PetscCheck(!(rp->inPlace || rp->rescue) || !RPipeWorldLastRepair()->epoch || !ksp->errorifnotconverged || ksp->reason != KSP_DIVERGED_ITS,
+             rp->backups->comm, PETSC_ERR_NOT_CONVERGED, "KSPSolve has not converged, reason DIVERGED_ITS");
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -190,7 +193,7 @@ PetscErrorCode KSPSolve_RPipe(KSP ksp)
   /* A death unwinds everything up to the outermost solve. One during a recovery goes on up to the loop that began it. */
   if (error && RPipeWorldInterrupted() && !nesting && !rp->rescue) {
     error = RPipeSurvive(ksp, &rp->successor);
-    if (!error) PetscCall(RPipeRetire(ksp, rp->successor));
+    if (rp->successor && rp->successor->reason) PetscCall(RPipeRetire(ksp, rp->successor));
   }
   if (error && !nesting && !RPipeWorldInterrupted()) RPipeWorldSetProtected(PETSC_FALSE);
   PetscCall(error);

@@ -4,12 +4,11 @@
 #define EPOCH_STAMPS ((PetscInt64)1 << 32)
 
 struct RPipeRescue {
-  RPipeVault *vault;
-  KSP         latest; /* the last KSP that took a checkpoint on this process; its predecessors lead back to the first */
-  RPipeCover  checkpoint, matrices, solve;
-  PetscReal   actionSize;
-  PetscBool   zeroGuess;
-  RPipeTimes  times;
+  RPipeVault  *vault;
+  KSP          latest; /* the last KSP that took a checkpoint on this process; its predecessors lead back to the first */
+  RPipeCover   checkpoint, matrices, solve;
+  RPipeRebuilt rebuilt;
+  RPipeTimes   times;
 };
 
 /* A recovery that was itself interrupted leaves parcels of several epochs. Finds the newest epoch that has them all. */
@@ -45,7 +44,7 @@ static PetscErrorCode RestoreSystem(RPipeRescue *rescue, MPI_Comm comm, KSP *ksp
   RPipePlanOwners(layout->parts, layout->starts, PetscGlobalSize, heir);
   PetscCall(RPipeVaultFetch(rescue->vault, comm, &rescue->matrices, heir, &matrices));
   PetscCall(RPipeVaultFetch(rescue->vault, comm, &rescue->solve, heir, &solve));
-  PetscCall(RPipeRebuild(comm, matrices, solve, ksp, &rescue->actionSize, &rescue->zeroGuess));
+  PetscCall(RPipeRebuild(comm, matrices, solve, ksp, &rescue->rebuilt));
   PetscCall(RPipeParcelDestroyList(&matrices));
   PetscCall(RPipeParcelDestroyList(&solve));
   PetscCall(RPipeCoverDestroy(&rescue->matrices));
@@ -54,22 +53,35 @@ static PetscErrorCode RestoreSystem(RPipeRescue *rescue, MPI_Comm comm, KSP *ksp
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* The new preconditioner may have another scale, say if the old one was lagged, and the tolerance must not become easier by it. */
+static void RescaleNorms(KSP ksp, PetscReal factor)
+{
+  RPipeProgress   *p       = &RPipeData(ksp)->progress;
+  PetscReal *const norms[] = {&ksp->rnorm0,    &p->initialNorm, &p->floor,          &p->normAtFloor,
+                              &p->refutedNorm, &p->bestNorm,    &p->bestNormAtProbe};
+
+  if (PetscAbsReal(factor - 1) < 1e-8) return;
+  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(norms); i++) *norms[i] *= factor;
+  ksp->ttol = PetscMax(ksp->rtol * ksp->rnorm0, ksp->abstol);
+}
+
 PetscErrorCode RPipeRescueState(KSP ksp, const RPipeAction *action)
 {
-  KSP_RPipe   *rp       = ksp->data;
-  RPipeRescue *rescue   = rp->rescue;
-  KSP          survivor = rescue->latest;
+  KSP_RPipe         *rp       = ksp->data;
+  RPipeRescue       *rescue   = rp->rescue;
+  const RPipeAction *before   = &rescue->rebuilt.action;
+  KSP                survivor = rescue->latest;
 
   PetscFunctionBegin;
-  if (PetscAbsReal(action->size - rescue->actionSize) > 1e-8 * rescue->actionSize)
-    RPipeWorldGiveUp("the rebuilt matrix is not the one that was lost");
-  ksp->guess_zero    = rescue->zeroGuess;
+  if (PetscAbsReal(action->size - before->size) > 1e-8 * before->size) RPipeWorldGiveUp("the rebuilt matrix is not the one that was lost");
+  ksp->guess_zero    = rescue->rebuilt.zeroGuess;
   rp->times          = rescue->times;
   rp->times.restored = RPipeNow();
   while (survivor && RPipeData(survivor)->stamp / EPOCH_STAMPS != rescue->checkpoint.stamp / EPOCH_STAMPS)
     survivor = RPipeData(survivor)->predecessor;
   PetscCall(RPipeRestore(ksp, survivor, &rescue->checkpoint, 0));
   PetscCall(RPipeCoverDestroy(&rescue->checkpoint));
+  if (isnormal(action->normOfB) && isnormal(before->normOfB)) RescaleNorms(ksp, action->normOfB / before->normOfB);
   if (ksp->converged != KSPConvergedDefault && rp->ledger.reported >= 0) PetscCall(RPipeReplayFirstTest(ksp));
   if (rp->stateDirectory) PetscCall(RPipeStoreOpen(rp->backups, rp->stateDirectory, rp->fingerprint, NULL, &rp->store));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -103,8 +115,11 @@ static PetscErrorCode FinishSolve(RPipeRescue *rescue, KSP *ksp)
   rp->rescue = rescue;
   PetscCall(
     RPipeMonitor(*ksp, "repair: rank %s died; %d ranks go on, with %d spares left", repair->ranks, PetscGlobalSize, repair->spares));
-  PetscCall(KSPSolve(*ksp, NULL, NULL)); /* which starts with RPipeRescueState() */
+  const PetscErrorCode error = KSPSolve(*ksp, NULL, NULL); /* which starts with RPipeRescueState() */
+
   rp->rescue = NULL;
+  PetscCall(RPipeStoreClose(&rp->store, PETSC_FALSE));
+  PetscCall(error);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -116,6 +131,7 @@ PetscErrorCode RPipeSurvive(KSP old, KSP *live)
 
   PetscFunctionBegin;
   if (old) PetscCall(PetscObjectReference((PetscObject)old));
+  if (old) PetscCall(RPipeStoreClose(&RPipeData(old)->store, PETSC_FALSE));
   if (old) rescue.vault = RPipeData(old)->vault;
   else PetscCall(PetscNew(&rescue.vault));
   do {
@@ -125,7 +141,6 @@ PetscErrorCode RPipeSurvive(KSP old, KSP *live)
     rescue.times = (RPipeTimes){
       .died = before.pending ? 0 : before.died, .noticed = RPipeWorldLastRepair()->noticed, .repaired = RPipeWorldLastRepair()->repaired};
     PetscCall(RPipeCloseLogEvents(old ? 1 : 0));
-    if (rescue.latest) PetscCall(RPipeStoreClose(&RPipeData(rescue.latest)->store, PETSC_FALSE));
     error = FinishSolve(&rescue, live);
   } while (error && RPipeWorldInterrupted());
   PetscCall(error);

@@ -52,10 +52,10 @@ typedef struct {
 } RPipeReport;
 
 struct RPipeMethod {
-  size_t   dataSize;
-  PetscInt iterationsInStep; /* a step also copies one vector for each, the newest first */
-  PetscInt chainLength;
-  PetscInt deepPeriod; /* the longest replacement period with which it still converges like CG to eleven digits and more; 0 is any */
+  size_t    dataSize;
+  PetscInt  iterationsInStep; /* a step also copies one vector for each, the newest first */
+  PetscInt  chainLength;
+  PetscReal drift; /* of r from b - Ax in 50 iterations, relative to r; 0 if that is too small to slow convergence */
 
   PetscErrorCode (*create)(RPipeState *s);
   /* Makes the whole state from x, from p if there is a direction, and from r. */
@@ -102,12 +102,17 @@ PetscErrorCode RPipeFloor(RPipeState *s, Vec x, PetscReal *floor);
 /* Whether A and P act as symmetric operators on the vectors that the method would build from r. */
 PetscErrorCode RPipeProbeSymmetry(RPipeState *s, PetscBool *symmetricA, PetscBool *symmetricP);
 
+/* reconstruct.c */
+typedef struct {
+  PetscReal iterations; /* it may cost so many, or problem.budget if that is more */
+  PetscReal tolerance;  /* the residual norm that the solve aims at, or 0 */
+} RPipeLimits;
+
 /*
-  reconstruct.c. Collective. Sets x, p and r of s to what they were at a step, from the old states of the survivors, which is
-  NULL on the others, and their copies. It may cost problem.budget or so many iterations, whichever is more.
-  Otherwise s is unchanged and *trouble says why.
+  Collective. Sets x, p and r of s to what they were at a step, from the survivors' old states (NULL on the other ranks) and
+  their copies. Otherwise s is unchanged and *trouble says why.
 */
-PetscErrorCode RPipeReconstruct(RPipeState *s, const RPipeState *old, PetscInt step, RPipeBlockProblem problem, PetscReal iterations,
+PetscErrorCode RPipeReconstruct(RPipeState *s, const RPipeState *old, PetscInt step, RPipeBlockProblem problem, RPipeLimits limits,
                                 const char **trouble);
 
 #endif

@@ -3,8 +3,11 @@
 #include "methods/method.h"
 #include "recovery/checkpoint.h"
 
-/* How far the rebuilt x and v may miss r and Av. The survivors' rows of these owe nothing to the reconstruction. */
-static const PetscReal CHECK_RTOL = 1e-4;
+/*
+  How far the rebuilt x and v may miss r and Av, whose surviving rows owe nothing to the reconstruction. An error in r acts as
+  a new right-hand side: once it reaches the tolerance it must be solved for, which has cost a third more iterations.
+*/
+static const PetscReal CHECK_RTOL = 1e-4, CHECK_TOLERANCES = 0.3, CHECK_FLOORS = 10;
 
 enum {
   LEVEL,
@@ -87,7 +90,7 @@ static PetscErrorCode Climb(RPipeState *s, const RPipeBlockProblem *problem, con
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode Check(RPipeState *s, const Chains *chains, const char **trouble)
+static PetscErrorCode Check(RPipeState *s, const Chains *chains, PetscReal tolerance, const char **trouble)
 {
   const PetscInt last = chains->length - 1;
   PetscReal      floor, size, miss;
@@ -105,7 +108,9 @@ static PetscErrorCode Check(RPipeState *s, const Chains *chains, const char **tr
     PetscCall(RPipeNormOfScratch(s, &miss));
     PetscCall(PetscInfo(s->ksp, "Rebuilt %s misses by %g of %g; the floor is %g\n", c == LEVEL ? "x" : "direction", (double)miss,
                         (double)size, (double)floor));
-    if (!(miss <= CHECK_RTOL * size + 30 * floor)) *trouble = "the rebuilt state failed its check";
+    const PetscReal allowed = c == LEVEL && tolerance > 0 ? PetscMin(CHECK_RTOL * size, CHECK_TOLERANCES * tolerance) : CHECK_RTOL * size;
+
+    if (!(miss <= allowed + CHECK_FLOORS * floor)) *trouble = "the rebuilt state failed its check";
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -127,7 +132,7 @@ static PetscErrorCode MeasureIteration(RPipeState *s, PetscReal *flops)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeReconstruct(RPipeState *s, const RPipeState *old, PetscInt step, RPipeBlockProblem problem, PetscReal iterations,
+PetscErrorCode RPipeReconstruct(RPipeState *s, const RPipeState *old, PetscInt step, RPipeBlockProblem problem, RPipeLimits limits,
                                 const char **trouble)
 {
   Chains         chains = {.length = s->method->chainLength + 1};
@@ -137,7 +142,7 @@ PetscErrorCode RPipeReconstruct(RPipeState *s, const RPipeState *old, PetscInt s
   PetscFunctionBegin;
   *trouble = NULL;
   PetscCall(MeasureIteration(s, &problem.applyCost));
-  problem.budget   = PetscMax(problem.budget, iterations * problem.applyCost);
+  problem.budget   = PetscMax(problem.budget, limits.iterations * problem.applyCost);
   problem.solves   = s->method->chainLength;
   problem.diagonal = s->diagonal;
   for (int c = LEVEL; c <= DIRECTION; c++)
@@ -147,7 +152,7 @@ PetscErrorCode RPipeReconstruct(RPipeState *s, const RPipeState *old, PetscInt s
   PetscCall(VecNorm(chains.vectors[LEVEL][0], NORM_1, &sum));
   if (PetscIsNanReal(sum)) *trouble = "some lost rows have no copy left";
   if (!*trouble && problem.rangeCount) PetscCall(Climb(s, &problem, &chains, trouble));
-  if (!*trouble) PetscCall(Check(s, &chains, trouble));
+  if (!*trouble) PetscCall(Check(s, &chains, limits.tolerance, trouble));
   if (!*trouble) {
     PetscCall(VecCopy(chains.vectors[LEVEL][last], s->x));
     PetscCall(VecCopy(chains.vectors[LEVEL][last - 1], s->r));

@@ -5,13 +5,17 @@
 #include "methods/lanes.h"
 #include "methods/twocg.h"
 
+/* A fall of (u,r) by this factor in one iteration costs the recurrences more digits than they can spare. */
+static const PetscReal STEEP_FALL = 1e-3;
+
 typedef struct {
   Vec            older[LEVEL_SIZE], newer[LEVEL_SIZE]; /* without c and d, and without the newer x, which is the KSP's */
   Vec            olderX;                               /* made on demand */
   Vec            rings[RPIPE_MAX_HISTORY][2][2];       /* c and d of the older and the newer level, in the latest steps */
   RPipeThreeTerm first[RPIPE_MAX_HISTORY], second[RPIPE_MAX_HISTORY];
-  PetscReal      carry;     /* (v, Av) for the last step v of x; 0 if there was none */
-  PetscBool      halfSound; /* only the first of this step's two iterations can be trusted */
+  PetscReal      carry;       /* (v, Av) for the last step v of x; 0 if there was none */
+  PetscBool      halfSound;   /* only the first of this step's two iterations can be trusted */
+  PetscBool      fellSteeply; /* in the iteration before them */
 } TwoCG;
 
 static PetscErrorCode Create(RPipeState *state)
@@ -128,7 +132,8 @@ static void FindCoefficients(RPipeState *state, RPipeReport *report)
   const PetscReal eta = ur / uw, zeta = 1 / (1 - ur / gamma * eta / (y * e));
   const PetscInt  slot = state->step % RPIPE_MAX_HISTORY;
 
-  v->halfSound    = (PetscBool) !(ur / gamma > PETSC_SQRT_MACHINE_EPSILON && eta / e > 0 && zeta > 0 && isfinite(zeta));
+  v->halfSound    = (PetscBool) !(ur / gamma > STEEP_FALL && eta / e > 0 && zeta > 0 && isfinite(zeta));
+  v->fellSteeply  = (PetscBool)(state->step && gamma / sum[SUM_U0R0] < STEEP_FALL);
   v->first[slot]  = (RPipeThreeTerm){y, e};
   v->second[slot] = v->halfSound ? (RPipeThreeTerm){1, 0} : (RPipeThreeTerm){zeta, eta};
   v->carry        = ur * zeta * eta;
@@ -179,7 +184,7 @@ static PetscErrorCode Advance(RPipeState *state, PetscBool *needsReplacement)
     PetscCall(FormSums(state, at.older, at.newer));
   }
   state->iteration += v->halfSound ? 1 : 2;
-  *needsReplacement = v->halfSound;
+  *needsReplacement = (PetscBool)(v->halfSound || v->fellSteeply);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -244,7 +249,7 @@ static PetscErrorCode Recall(const RPipeState *state, PetscInt step, PetscReal *
 const RPipeMethod RPipeMethodTwoCG = {.dataSize         = sizeof(TwoCG),
                                       .iterationsInStep = 2,
                                       .chainLength      = 6,
-                                      .deepPeriod       = 10,
+                                      .drift            = 2e-7,
                                       .create           = Create,
                                       .replace          = Replace,
                                       .step             = Step,

@@ -189,7 +189,7 @@ static PetscErrorCode WriteParcel(RPipeStore *store, const RPipeParcel *parcel, 
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeStoreWrite(RPipeStore *store, const RPipeVault *vault, PetscInt64 stamp, PetscInt64 iteration)
+PetscErrorCode RPipeStoreWrite(RPipeStore *store, const RPipeVault *vault, PetscInt64 stamp, const RPipeProgress *progress)
 {
   PetscFunctionBegin;
   /* What earlier launches left is no longer needed once a checkpoint of this one is whole. */
@@ -199,7 +199,7 @@ PetscErrorCode RPipeStoreWrite(RPipeStore *store, const RPipeVault *vault, Petsc
   }
   for (const RPipeParcel *parcel = vault->parcels; parcel; parcel = parcel->next)
     if (parcel->label->kind == RPIPE_PARCEL_CHECKPOINT && parcel->label->stamp == stamp)
-      PetscCall(WriteParcel(store, parcel, RPipeStoreStamp(iteration, parcel->label->parts)));
+      PetscCall(WriteParcel(store, parcel, RPipeStoreStamp(progress->iteration, (PetscBool)progress->keepsResidual, parcel->label->parts)));
   store->writes++;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

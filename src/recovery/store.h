@@ -3,14 +3,14 @@
 #define RPIPE_STORE_H
 
 #include <stdint.h>
-#include "redundancy/vault.h"
+#include "recovery/checkpoint.h"
 
 typedef struct RPipeStore RPipeStore;
 
-/* In files a stamp is the iteration, and then the number of parts, which differs between launches if one has shrunk. */
-static inline PetscInt64 RPipeStoreStamp(PetscInt64 iteration, PetscInt64 parts)
+/* In files a stamp is the iteration, and then what else must agree for parts to fit together: whether they hold r, and their number. */
+static inline PetscInt64 RPipeStoreStamp(PetscInt64 iteration, PetscBool keepsResidual, PetscInt64 parts)
 {
-  return iteration << 24 | parts;
+  return iteration << 25 | (PetscInt64)keepsResidual << 24 | parts;
 }
 
 /* Collective. Takes over the files that dead processes left for this fingerprint, and reads them into found unless it is NULL. */
@@ -18,7 +18,7 @@ PetscErrorCode RPipeStoreOpen(const RPipeBackups *backups, const char directory[
                               RPipeStore **store);
 
 /* Writes the vault's checkpoint parcels with this stamp. All ranks must have finished the write before it. */
-PetscErrorCode RPipeStoreWrite(RPipeStore *store, const RPipeVault *vault, PetscInt64 stamp, PetscInt64 iteration);
+PetscErrorCode RPipeStoreWrite(RPipeStore *store, const RPipeVault *vault, PetscInt64 stamp, const RPipeProgress *progress);
 
 /* Not collective. */
 PetscErrorCode RPipeStoreClose(RPipeStore **store, PetscBool removeFiles);

@@ -75,7 +75,7 @@ static PetscErrorCode MakeVectors(Mat A, Vec *b, Vec *x)
   PetscCall(MatGetNullSpace(A, &constants));
   if (constants) PetscCall(MatNullSpaceRemove(constants, *b));
   for (PetscInt row = 0; Has("-zero_boundary") && row < (PetscInt)Real("-n", 30); row++) PetscCall(VecSetValue(*b, row, 0, INSERT_VALUES));
-  if (Has("-nan")) PetscCall(VecSetValue(*b, 3, NAN, INSERT_VALUES));
+  if (Has("-poison")) PetscCall(VecSetValue(*b, 3, NAN, INSERT_VALUES));
   PetscCall(VecAssemblyBegin(*b));
   PetscCall(VecAssemblyEnd(*b));
   if (Has("-ksp_initial_guess_nonzero")) PetscCall(MatrixIORandomVector(*x));

@@ -13,15 +13,18 @@
 #include <unistd.h>
 #include "tools/run/run.h"
 
-/* Seconds for output in flight after a death, for the other ranks to end by themselves, and for mpiexec to obey SIGTERM. */
-static const double AFTER_DEATH = 0.1, AFTER_EXIT = 3, AFTER_SIGTERM = 3;
+/*
+  Seconds for output in flight after a death, for the other ranks to end after an error, for a spare that missed its release,
+  and for mpiexec to obey SIGTERM.
+*/
+static const double AFTER_DEATH = 0.1, AFTER_EXIT = 3, AFTER_SUCCESS = 15, AFTER_SIGTERM = 3;
 
 typedef struct {
   pid_t   mpiexec; /* 0 once it has ended */
   int     mpiexecStatus;
   char    token[32];
   int     started, succeeded, finished;
-  bool    decided, aborted, terminated;
+  bool    decided, aborted, lostNode, terminated;
   Outcome outcome;
   double  deadline;
   char    line[512]; /* the current line of output, or the report, so far */
@@ -57,18 +60,21 @@ static void TakeDeath(Supervisor *s, int rank, int number, RPipePhase phase)
   if (phase == RPIPE_PHASE_PROTECTED) Say("process %d died of signal %d (%s); the others go on", rank, number, strsignal(number));
   else if (Decide(s, (Outcome){OUTCOME_DEATH, 128 + number}, AFTER_DEATH))
     Say("process %d died of signal %d (%s)%s", rank, number, strsignal(number),
-        phase == RPIPE_PHASE_UNPROTECTED ? "" : " outside a protected solve");
+        phase <= RPIPE_PHASE_IN_PETSC ? "" : " outside a protected solve");
 }
 
 static void TakeExit(Supervisor *s, int rank, int status, RPipePhase phase, int workers)
 {
-  if (phase == RPIPE_PHASE_GAVE_UP) Decide(s, (Outcome){OUTCOME_DEATH, status}, AFTER_DEATH);
-  else if (status) Decide(s, (Outcome){OUTCOME_EXIT, status}, AFTER_EXIT);
-  else if (phase == RPIPE_PHASE_OUTSIDE) {
-    if (Decide(s, (Outcome){OUTCOME_EXIT, 1}, AFTER_EXIT)) Say("process %d exited without calling RPipeFinalize()", rank);
+  if (phase == RPIPE_PHASE_GAVE_UP) {
+    /* To the other ranks the program's own exit looks like a death. */
+    Decide(s, s->decided ? s->outcome : (Outcome){OUTCOME_DEATH, status}, AFTER_DEATH);
+  } else if (status) Decide(s, (Outcome){OUTCOME_EXIT, status}, AFTER_EXIT);
+  else if (phase == RPIPE_PHASE_OUTSIDE || phase == RPIPE_PHASE_IN_PETSC) {
+    if (Decide(s, (Outcome){OUTCOME_EXIT, 1}, AFTER_EXIT))
+      Say("process %d exited without calling %sFinalize()", rank, phase == RPIPE_PHASE_OUTSIDE ? "RPipe" : "Petsc");
   } else {
     s->succeeded++;
-    if (phase == RPIPE_PHASE_FINISHED && ++s->finished == workers) Decide(s, (Outcome){OUTCOME_EXIT, 0}, AFTER_EXIT);
+    if (phase == RPIPE_PHASE_FINISHED && ++s->finished == workers) Decide(s, (Outcome){OUTCOME_EXIT, 0}, AFTER_SUCCESS);
   }
 }
 
@@ -89,6 +95,15 @@ static void TakeReport(Supervisor *s)
   else TakeExit(s, rank, code, phase, workers);
 }
 
+/* MPI_Abort() ends the ranks' parents too, as a lost node does. Only MPI's own messages tell the two apart. */
+static void ReadMessage(Supervisor *s)
+{
+  if (strcasestr(s->line, "MPI_Abort")) s->aborted = true;
+  if (strstr(s->line, "has lost communication with a remote daemon") ||
+      (strstr(s->line, "[mpiexec@") && strstr(s->line, "assert (!closed) failed")))
+    s->lostNode = true;
+}
+
 static void TakeCharacter(Supervisor *s, char character)
 {
   if (character == REPORT_MARK && !s->inReport) {
@@ -99,9 +114,8 @@ static void TakeCharacter(Supervisor *s, char character)
   s->line[s->length]   = '\0';
   if (!s->inReport && !s->terminated) putc(character, stderr); /* what follows our SIGTERM is only its echo */
   if (character != '\n' && s->length < sizeof s->line - 1) return;
-  /* MPI_Abort() ends the ranks' parents too, as a lost node does. Only MPI's own message tells the two apart. */
   if (s->inReport) TakeReport(s);
-  else if (strcasestr(s->line, "MPI_Abort")) s->aborted = true;
+  else if (!s->terminated) ReadMessage(s);
   s->inReport = false;
   s->length   = 0;
 }
@@ -131,13 +145,14 @@ static void TakeSignal(Supervisor *s, int descriptor)
   }
 }
 
-/* The outcome of a job in which no report settled it. */
 static Outcome Conclude(const Supervisor *s, int processes)
 {
-  const int status = WIFEXITED(s->mpiexecStatus) && WEXITSTATUS(s->mpiexecStatus) ? WEXITSTATUS(s->mpiexecStatus) : 1;
+  const int  status          = WIFEXITED(s->mpiexecStatus) && WEXITSTATUS(s->mpiexecStatus) ? WEXITSTATUS(s->mpiexecStatus) : 1;
+  const bool errorOfLostNode = s->lostNode && s->outcome.kind == OUTCOME_EXIT && s->outcome.code;
 
+  if (s->decided && !errorOfLostNode) return s->outcome;
   if (s->succeeded == processes) return (Outcome){OUTCOME_EXIT, 0};
-  if (s->aborted || (!s->started && WIFEXITED(s->mpiexecStatus))) return (Outcome){OUTCOME_EXIT, status};
+  if ((s->aborted && !s->lostNode) || (!s->started && WIFEXITED(s->mpiexecStatus))) return (Outcome){OUTCOME_EXIT, status};
   Say("the job was lost before the program finished: a node, mpiexec or every rank died");
   return (Outcome){OUTCOME_DEATH, status};
 }
@@ -196,7 +211,10 @@ Outcome Launch(const Job *job, int restart)
 
   while (s.mpiexec) {
     poll(sources, 3, s.decided ? 20 : -1);
+    const double beforeOutput = Now();
+
     if (sources[2].revents && !RelayOutput(outputPipe[0])) sources[2].fd = -1;
+    s.deadline += Now() - beforeOutput; /* a slow reader is not a slow job */
     if (sources[1].revents && !TakeOutput(&s, errorPipe[0])) sources[1].fd = -1;
     if (sources[0].revents) TakeSignal(&s, sources[0].fd);
     if (!s.mpiexec || Now() < s.deadline) continue;
@@ -212,5 +230,5 @@ Outcome Launch(const Job *job, int restart)
   close(errorPipe[0]);
   close(outputPipe[0]);
   close(sources[0].fd);
-  return s.decided ? s.outcome : Conclude(&s, job->workers + job->spares);
+  return Conclude(&s, job->workers + job->spares);
 }

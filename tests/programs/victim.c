@@ -1,0 +1,209 @@
+/*
+  An application that recovers in place, whose processes die at chosen places: DIE=halo:2:30,rebuild:4:1 kills process 2 at its
+  30th halo, and process 4 at its first rebuild. It solves twice, and checks each x against a matrix of its own.
+*/
+/* link:
+ * -Wl,--wrap=RPipeReduceBegin,--wrap=RPipeReduceEnd,--wrap=PetscSFBcastEnd,--wrap=PCApply,--wrap=RPipeStateAdvance,--wrap=RPipeStateReplace,--wrap=RPipeVaultSpread,--wrap=RPipeTrueNorm,--wrap=RPipeWorldRepair,--wrap=RPipeRebuild,--wrap=RPipeBlockSolveA,--wrap=PMPI_Comm_create_group,--wrap=PMPI_Testall
+ */
+#include <signal.h>
+#include "../support/support.h"
+#include "ksp/rpipeimpl.h"
+
+#define GRID 48
+
+static PetscBool inPreconditioner;
+
+static void Pass(const char place[], int *count)
+{
+  char wanted[64], list[256];
+  int  process;
+
+  MPI_Comm_rank(MPI_COMM_WORLD, &process);
+  snprintf(wanted, sizeof wanted, ",%s:%d:%d,", place, process, ++*count);
+  snprintf(list, sizeof list, ",%s,", getenv("DIE") ? getenv("DIE") : "");
+  if (strstr(list, wanted)) raise(SIGKILL);
+}
+
+#define PASS(place) \
+  do { \
+    static int count; \
+    Pass(place, &count); \
+  } while (0)
+
+#define WRAP(Type, Name, place, parameters, arguments) \
+  Type __real_##Name parameters, __wrap_##Name parameters; \
+  Type __wrap_##Name parameters \
+  { \
+    if (place) PASS(place); \
+    return __real_##Name arguments; \
+  }
+
+/* NOLINTBEGIN(bugprone-reserved-identifier): the linker chooses these names */
+/* clang-format off */
+WRAP(PetscErrorCode, RPipeReduceBegin, "step", (RPipeState *s, PetscInt n), (s, n))
+WRAP(PetscErrorCode, RPipeReduceEnd, "reduction", (RPipeState *s), (s))
+WRAP(PetscErrorCode, PetscSFBcastEnd, "halo", (PetscSF sf, MPI_Datatype t, const void *root, void *leaf, MPI_Op op), (sf, t, root, leaf, op))
+WRAP(PetscErrorCode, RPipeStateAdvance, "update", (RPipeState *s, PetscBool *needs), (s, needs))
+WRAP(PetscErrorCode, RPipeStateReplace, "replacement", (RPipeState *s, PetscInt i, PetscBool d, PetscBool k), (s, i, d, k))
+WRAP(PetscErrorCode, RPipeVaultSpread, "spread", (RPipeVault *v, const RPipeBackups *b, RPipeParcel *p), (v, b, p))
+WRAP(PetscErrorCode, RPipeTrueNorm, "confirmation", (RPipeState *s, Vec x, PetscReal *norm), (s, x, norm))
+WRAP(void, RPipeWorldRepair, "repair", (void), ())
+WRAP(PetscErrorCode, RPipeRebuild, "rebuild", (MPI_Comm c, RPipeParcel *m, RPipeParcel *s, KSP *k, RPipeRebuilt *r), (c, m, s, k, r))
+WRAP(PetscErrorCode, RPipeBlockSolveA, "reconstruction", (RPipeBlock *b, Vec v, Vec y), (b, v, y))
+WRAP(int, PMPI_Comm_create_group, "forming", (MPI_Comm c, MPI_Group g, int tag, MPI_Comm *made), (c, g, tag, made))
+WRAP(int, PMPI_Testall, inPreconditioner ? "multigrid" : NULL, (int n, MPI_Request *r, int *done, MPI_Status *s), (n, r, done, s))
+/* clang-format on */
+
+__typeof__(PCApply) __real_PCApply, __wrap_PCApply;
+PetscErrorCode      __wrap_PCApply(PC pc, Vec x, Vec y)
+{
+  PASS("preconditioner");
+  inPreconditioner           = PETSC_TRUE;
+  const PetscErrorCode error = __real_PCApply(pc, x, y);
+
+  inPreconditioner = PETSC_FALSE;
+  return error;
+}
+/* NOLINTEND(bugprone-reserved-identifier) */
+
+static PetscBool Has(const char name[])
+{
+  PetscBool has;
+
+  PetscCallAbort(PETSC_COMM_SELF, PetscOptionsHasName(NULL, NULL, name, &has));
+  return has;
+}
+
+static PetscErrorCode MakeMatrix(PetscInt rows, Mat *A)
+{
+  return TestLaplacian(PETSC_COMM_WORLD, GRID, Has("-neumann") ? -1 : 0.01, rows, A);
+}
+
+static PetscErrorCode CountCalls(KSP ksp, PetscInt iteration, PetscReal norm, void *calls)
+{
+  (void)iteration, (void)norm;
+  ++*(PetscInt *)calls;
+  return MPI_Barrier(PetscObjectComm((PetscObject)ksp)); /* a monitor may be collective */
+}
+
+/* What cannot travel: a shell matrix, a shell preconditioner and a monitor. */
+static PetscErrorCode Configure(KSP ksp, void *calls)
+{
+  PetscInt rows;
+  Mat      matrix, shell;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(ksp->vec_rhs, &rows));
+  PetscCall(MakeMatrix(rows, &matrix));
+  if (Has("-wrong_shell")) PetscCall(MatShift(matrix, 1));
+  PetscCall(TestShell(matrix, &shell));
+  PetscCall(KSPSetOperators(ksp, shell, shell));
+  PetscCall(TestShellPC(ksp->pc, matrix));
+  PetscCall(KSPMonitorSet(ksp, CountCalls, calls, NULL));
+  PetscCall(MatDestroy(&shell) || MatDestroy(&matrix));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Three blocks to a rank with ICC(2), and none of it in the options. */
+static PetscErrorCode ConfigureBlocks(KSP ksp)
+{
+  KSP *blocks;
+
+  PetscFunctionBegin;
+  PetscCall(PCSetType(ksp->pc, PCBJACOBI));
+  PetscCall(PCBJacobiSetLocalBlocks(ksp->pc, 3, NULL));
+  PetscCall(KSPSetUp(ksp));
+  PetscCall(PCBJacobiGetSubKSP(ksp->pc, NULL, NULL, &blocks));
+  for (int i = 0; i < 3; i++) PetscCall(PCSetType(blocks[i]->pc, PCICC) || PCFactorSetLevels(blocks[i]->pc, 2));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode SetUp(KSP *ksp, Mat *A, Vec *b, Vec *x)
+{
+  const PetscInt share = Has("-empty_rank") ? (PetscGlobalRank == 1 ? 0 : GRID * GRID / (PetscGlobalSize - 1)) : PETSC_DECIDE;
+  MatNullSpace   constants;
+  Mat            pmat;
+
+  PetscFunctionBegin;
+  PetscCall(MakeMatrix(share, A));
+  PetscCall(MatCreateVecs(*A, x, b));
+  PetscCall(VecSetRandom(*b, NULL));
+  if (Has("-neumann")) {
+    PetscCall(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, NULL, &constants));
+    PetscCall(MatSetNullSpace(*A, constants) || MatNullSpaceRemove(constants, *b) || MatNullSpaceDestroy(&constants));
+  }
+  PetscCall(MatDuplicate(*A, MAT_COPY_VALUES, &pmat) || MatShift(pmat, 0.1));
+  PetscCall(KSPCreate(PETSC_COMM_WORLD, ksp));
+  PetscCall(KSPSetOperators(*ksp, *A, Has("-pmat") ? pmat : *A) || MatDestroy(&pmat));
+  PetscCall(KSPSetType(*ksp, KSPRPIPECG) || PCSetType((*ksp)->pc, PCPBJACOBI));
+  PetscCall(KSPSetNormType(*ksp, KSP_NORM_UNPRECONDITIONED) || KSPSetTolerances(*ksp, 1e-8, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT));
+  PetscCall(KSPSetResidualHistory(*ksp, NULL, 1000, PETSC_TRUE));
+  PetscCall(PetscOptionsSetValue(NULL, "-ksp_converged_reason", NULL)); /* which a spare does not find on its command line */
+  PetscCall(KSPSetFromOptions(*ksp));
+  if (Has("-blocks")) PetscCall(ConfigureBlocks(*ksp));
+  if (Has("-lagged")) { /* P stays that of a matrix 1000 times smaller */
+    PetscCall(MatScale(*A, 0x1p-10) || KSPSetUp(*ksp) || PCApply((*ksp)->pc, *b, *x) || KSPSetReusePreconditioner(*ksp, PETSC_TRUE) ||
+              MatScale(*A, 0x1p10));
+  }
+  if (Has("-shell_pc")) PetscCall(TestShellPC((*ksp)->pc, *A));
+  PetscCall(PetscObjectReference((PetscObject)((*ksp)->vec_rhs = *b)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Check(KSP ksp, Mat A, Vec b, Vec x, Vec original)
+{
+  MatNullSpace constants;
+  PetscReal    residual, distance;
+  PetscInt     rows, blockSize, expectedSize = 1;
+  Mat          own;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(x, &rows));
+  PetscCall(MakeMatrix(rows, &own));
+  PetscCall(TestResidual(own, b, x, &residual));
+  PetscCall(TestDistance(b, original, &distance));
+  PetscCall(MatGetBlockSize(A, &blockSize) || MatGetNullSpace(A, &constants));
+  PetscCall(PetscOptionsGetInt(NULL, NULL, "-mat_block_size", &expectedSize, NULL));
+  EXPECT(ksp->reason > 0 && residual <= 1.1e-8 && distance == 0 && (PetscInt)ksp->res_hist_len == ksp->its + 1);
+  EXPECT(blockSize == expectedSize && !constants == !Has("-neumann"));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "checked: %d iterations on %d ranks\n", (int)ksp->its, PetscGlobalSize));
+  PetscCall(MatDestroy(&own));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+int main(int argc, char **argv)
+{
+  const PetscBool shells = (PetscBool)(getenv("SHELLS") != NULL);
+  PetscInt        solve = 0, calls = 0, status = -1;
+  KSP             ksp;
+  Mat             A, oldA = NULL;
+  Vec             b, x, original = NULL, forgotten = NULL;
+  PetscReal       norm;
+
+  if (shells) PetscCall(RPipeSetConfigure(Configure, &calls));
+  PetscCall(RPipeKeepData("solve", &solve, sizeof solve));
+  PetscCall(RPipeInitialize(&argc, &argv, NULL, NULL, &ksp));
+  PetscCall(RPipeKeepVec("original", &original));
+  PetscCall(PetscOptionsGetInt(NULL, NULL, "-exit", &status, NULL));
+  if (status >= 0 && PetscGlobalRank == 1) exit((int)status);
+  PetscBool solved = (PetscBool)(ksp != NULL);
+
+  if (!ksp) {
+    PetscCall(SetUp(&ksp, &A, &b, &x));
+    if (shells) PetscCall(Configure(ksp, &calls));
+    PetscCall(VecDuplicate(b, &original) || VecCopy(b, original) || VecDuplicate(b, &forgotten) || VecCopy(b, forgotten));
+    oldA = A;
+  }
+  for (; solve < 2; solve++, solved = PETSC_FALSE) {
+    if (!solved) PetscCall(KSPSolve(ksp, b, x));
+    PetscCall(KSPRPipeRefresh(&ksp, &A, &b, &x));
+    PetscCall(Check(ksp, A, b, x, original));
+    EXPECT(!shells || calls > 0);
+    if (Has("-stale_norm") && forgotten) PetscCall(VecScale(forgotten, 3) || VecDot(forgotten, forgotten, &(PetscScalar){0}));
+    if (Has("-stale_product") && forgotten) PetscCall(VecDuplicate(forgotten, &original) || MatMult(oldA, forgotten, original));
+    PASS("outside");
+    PetscCall(VecScale(b, 2) || VecScale(original, 2) || VecNorm(b, NORM_1, &norm));
+  }
+  PetscCall(KSPDestroy(&ksp) || MatDestroy(&A) || VecDestroy(&b) || VecDestroy(&x) || VecDestroy(&original) || VecDestroy(&forgotten));
+  return RPipeFinalize();
+}
