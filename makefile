@@ -61,9 +61,9 @@ $(BUILD)/bench/rpipe-bench: $(call objects,share/bench) $(MATRIXIO) $(BUILD)/lib
 $(BUILD)/examples/%: $(BUILD)/obj/share/examples/%.o $(BUILD)/lib/librpipe.so
 	$(LINK) $< $(CLIENT)
 
-# Test programs hold the library's objects, so that they can reach its internals.
+# Test programs hold the library's objects, so that they can reach its internals, and intercept a function F by defining __wrap_F.
 $(BUILD)/tests/%: $(BUILD)/obj/tests/programs/%.o $(call objects,tests/support) $(LIBRARY) $(MATRIXIO)
-	$(LINK) $^ $(shell sed -n 's/^.. link: \(.*\) ..$$/\1/p' tests/programs/$*.c) $(PETSC_LIBS) -lz -lm -ldl -lrt
+	$(LINK) -rdynamic $^ $$(nm $< | sed -n 's/.* T __wrap_/-Wl,--wrap=/p') $(PETSC_LIBS) -lz -lm -ldl -lrt
 
 export RPIPE_BUILD := $(abspath $(BUILD))
 export MATRIX
@@ -96,7 +96,7 @@ $(BUILD)/lint/%.ok: %.c $(filter %.h,$(C_FILES)) .clang-tidy
 	@mv $@.log $@
 
 format:
-	clang-format -i $(C_FILES)
+	@clang-format -i $(C_FILES)
 
 TARGET = $(DESTDIR)$(abspath $(PREFIX))
 install: all

@@ -111,14 +111,20 @@ class Job:
         return {int(env.get("PMI_RANK") or env["PMIX_RANK"]): pid
                 for pid, env in self.processes().items() if "RPIPE_PHASE_FD" in env}
 
-    def wait_for(self, text, count=1, limit=60):
-        """Waits until the standard output holds the text count times. False if the job ends first."""
+    def output(self):
+        return self._read(0)
+
+    def wait_until(self, condition, limit=60):
+        """Waits until the condition holds for the standard output. False if the job ends first."""
         deadline = time.monotonic() + limit
-        while self._read(0).count(text) < count:
-            if self.process.poll() is not None or time.monotonic() > deadline:
-                return self._read(0).count(text) >= count
+        while self.process.poll() is None and time.monotonic() < deadline:
+            if condition(self.output()):
+                return True
             time.sleep(0.002)
-        return True
+        return False
+
+    def wait_for(self, text, count=1):
+        return self.wait_until(lambda out: out.count(text) >= count)
 
     def finish(self, limit=60):
         """Waits for the end. A job that outlasts the limit or leaves a process behind fails the test."""

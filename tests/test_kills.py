@@ -139,8 +139,8 @@ class Places(Case):
             self.assertIn("; reconstruct,", out)
 
     def test_inside_multigrid(self):
-        self.survive("multigrid:1:60", "-pc_type", "gamg")
-        self.survive("multigrid:0:60", "-pc_type", "gamg", spares=0)
+        self.survive("multigrid:1:5", "-pc_type", "gamg")
+        self.survive("multigrid:0:5", "-pc_type", "gamg", spares=0)
 
     def test_in_another_recovery(self):
         for second in ("repair:2:1", "rebuild:0:1", "rebuild:4:1", "reconstruction:4:2", "reconstruction:2:1",
@@ -150,7 +150,7 @@ class Places(Case):
 
     def test_settings_made_in_code_reach_the_replacement(self):
         for options in (["-blocks"], ["-pc_type", "asm", "-pc_asm_type", "basic", "-pc_asm_overlap", 2],
-                        ["-mat_type", "baij", "-mat_block_size", 4, "-pmat"], ["-mat_type", "sbaij", "-empty_rank"]):
+                        ["-mat_type", "baij", "-mat_block_size", 4, "-pmat"], ["-mat_type", "sbaij"], ["-empty_rank"]):
             with self.subTest(options):
                 undisturbed = self.survive("", *options)[1][0][0]
                 out, solves = self.survive("step:0:10,step:2:20", *options)

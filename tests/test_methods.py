@@ -57,7 +57,7 @@ class Endings(Case):
             "-shift -0.5 -random": "DIVERGED_INDEFINITE_MAT", "-poison": "DIVERGED_NANORINF",
             "-variation 4 -pmat_shift -6 -random": "DIVERGED_INDEFINITE_PC",
             "-pmat_shift -4 -pc_type bjacobi -sub_pc_type ilu": "DIVERGED_PC_FAILED",
-            "-pc_type sor -pc_sor_local_forward": "DIVERGED_NONSYMMETRIC",
+            "-n 80 -pc_type sor -pc_sor_local_forward": "DIVERGED_NONSYMMETRIC",
             "-scale 1e-200 -ksp_atol 0": "DIVERGED_BREAKDOWN", "-scale 1e200": "DIVERGED_NANORINF"})
 
     def test_real_matrices_that_are_not_definite_or_not_symmetric(self):

@@ -184,11 +184,16 @@ static bool Form(const int members[], int count, MPI_Comm *comm)
   return true;
 }
 
-/* MPI_Finalize() aborts or hangs after any death, even one that falls inside it. Hydra only needs to hear that we are done. */
+/*
+  MPI_Finalize() aborts after any death, and over TCP it can hang with none: some ranks wait in Hydra's barrier while others
+  need their answer to close a connection. Under rpipe-run, Hydra only needs to hear that we are done.
+*/
 static int Leave(void)
 {
   char reply[256];
 
+  pmi = RPipeEnvironmentInt("PMI_FD", -1);
+  if (pmi < 0 || !getenv(RPIPE_ENV_IN_PLACE)) return PMPI_Finalize();
   return AskHydra("cmd=finalize\n", reply, sizeof reply) ? MPI_SUCCESS : MPI_ERR_OTHER;
 }
 

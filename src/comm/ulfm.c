@@ -86,5 +86,5 @@ static const char *Start(void)
   return "this Open MPI has no ULFM, which came with version 5; use rpipe-run --restarts";
 }
 
-const RPipeBackend RPipeULFMBackend = {.name = "ULFM", .start = Start};
+const RPipeBackend RPipeULFMBackend = {.name = "ULFM", .start = Start, .leave = PMPI_Finalize};
 #endif

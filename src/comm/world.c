@@ -1,4 +1,5 @@
 /* The start and the end of a job: the choice of a back end, the split into workers and spares, and their release. */
+#include <dlfcn.h>
 #include <signal.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
@@ -6,6 +7,12 @@
 #include "comm/worldimpl.h"
 
 static const double LINGER_SECONDS = 1;
+
+#if defined(OPEN_MPI)
+static const RPipeBackend *const candidate = &RPipeULFMBackend;
+#else
+static const RPipeBackend *const candidate = &RPipeHydraBackend;
+#endif
 
 static RPipeStatus unwatched;
 RPipeWorldState    RPipeWorld = {.status = &unwatched};
@@ -70,18 +77,20 @@ static void MapStatus(void)
   if (page != MAP_FAILED) RPipeWorld.status = page;
 }
 
+static bool WrappersComeFirst(void)
+{
+  Dl_info ours, inUse;
+
+  return dladdr(&RPipeWorld, &ours) && dladdr(dlsym(RTLD_DEFAULT, "MPI_Waitall"), &inUse) && ours.dli_fbase == inUse.dli_fbase;
+}
+
 static void ChooseBackend(void)
 {
-#if defined(OPEN_MPI)
-  const RPipeBackend *candidate = &RPipeULFMBackend;
-#else
-  const RPipeBackend *candidate = &RPipeHydraBackend;
-#endif
   const char *missing;
   int         works;
 
   if (RPipeWorld.size == 1 || !RPipeEnvironmentInt(RPIPE_ENV_IN_PLACE, 1)) return;
-  missing = candidate->start();
+  missing = WrappersComeFirst() ? candidate->start() : "link the program with -lrpipe ahead of PETSc and MPI";
   works   = !missing;
   PMPI_Allreduce(MPI_IN_PLACE, &works, 1, MPI_INT, MPI_MIN, MPI_COMM_WORLD);
   if (works) RPipeWorld.backend = candidate;
@@ -115,7 +124,7 @@ static void ReturnErrors(void)
 static int Finalize(void)
 {
   RPipeWorld.polling = false;
-  return RPipeWorld.backend ? RPipeWorld.backend->leave() : PMPI_Finalize();
+  return candidate->leave();
 }
 
 void RPipeWorldExitIfReleased(void)

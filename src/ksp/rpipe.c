@@ -105,8 +105,12 @@ static PetscErrorCode Unregister(void)
 
 PetscErrorCode RPipeRegister(void)
 {
+  const int spares = RPipeEnvironmentInt(RPIPE_ENV_SPARES, 0);
+
   PetscFunctionBegin;
   if (registered) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCheck(!spares || RPipeWorldStarted(), PETSC_COMM_WORLD, PETSC_ERR_ORDER,
+             "rpipe-run --spares %d needs a program that calls RPipeInitialize(); run an unchanged program with --restarts", spares);
   registered = PETSC_TRUE;
   RPipeWorldSetInPetsc(PETSC_TRUE);
   /* In one order on workers and spares, since -log_view matches events by their numbers. */
@@ -127,15 +131,11 @@ PetscErrorCode RPipeRegister(void)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* What -dll_append and -dll_prepend call, during PetscInitialize(). */
+/* What -dll_append and -dll_prepend call, during PetscInitialize(). If the program has its own copy of RPipe, that one registers. */
 PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_rpipe(void);
 PetscErrorCode              PetscDLLibraryRegister_rpipe(void)
 {
-  const int spares = RPipeEnvironmentInt(RPIPE_ENV_SPARES, 0);
-
   PetscFunctionBegin;
-  PetscCheck(!spares || RPipeWorldStarted(), PETSC_COMM_WORLD, PETSC_ERR_ORDER,
-             "rpipe-run --spares %d needs a program that calls RPipeInitialize(); run an unchanged program with --restarts", spares);
   PetscCall(RPipeRegister());
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -114,7 +114,7 @@ static PetscErrorCode FinishSolve(RPipeRescue *rescue, KSP *ksp)
   rp->vault  = rescue->vault;
   rp->rescue = rescue;
   PetscCall(
-    RPipeMonitor(*ksp, "repair: rank %s died; %d ranks go on, with %d spares left", repair->ranks, PetscGlobalSize, repair->spares));
+    RPipeMonitor(*ksp, "repair: rank %s died; %d ranks go on; idle spares: %d", repair->ranks, PetscGlobalSize, repair->spares));
   const PetscErrorCode error = KSPSolve(*ksp, NULL, NULL); /* which starts with RPipeRescueState() */
 
   rp->rescue = NULL;

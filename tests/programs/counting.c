@@ -1,5 +1,4 @@
 /* Counts the collectives of an ordinary iteration, and sees that the reduction is in flight during the product. */
-/* link: -Wl,--wrap=PMPI_Iallreduce,--wrap=RPipeReduceEnd,--wrap=RPipeStepMult */
 #include "../support/support.h"
 #include "comm/worldimpl.h"
 #include "methods/method.h"

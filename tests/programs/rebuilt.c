@@ -1,5 +1,4 @@
 /* Compares the reconstructed state with the lost one, entry by entry, and a state taken back with what it was. */
-/* link: -Wl,--wrap=RPipeStatePrepare,--wrap=RPipeStateAdvance,--wrap=RPipeStateWipe,--wrap=RPipeBlockSolveA,--wrap=RPipeBlockSolveP */
 #include "../support/support.h"
 #include "methods/method.h"
 

@@ -1,0 +1,161 @@
+"""Sends SIGKILL to solves at random times, checks each answer separately, and prints a tally."""
+import argparse
+import collections
+import random
+import re
+import shutil
+import signal
+import sys
+import tempfile
+import time
+from pathlib import Path
+from harness import (IN_PLACE, METHODS, Job, launch, read_entries, read_vector, residual, send, solve_command)
+
+GRID = 64
+MONITORED = " KSP Residual norm"
+PRECONDITIONERS = ("-pc_type jacobi", "-pc_type none", "-pc_type sor", "-pc_type bjacobi -sub_pc_type icc",
+                   "-pc_type pbjacobi -mat_block_size 2", "-pc_type asm -pc_asm_type basic -sub_pc_type icc",
+                   "-pc_type gamg")
+CORRECT, MISSED, CLEAR_ERROR = "finished correctly", "not counted: no death fell inside the solve", "clear error"
+
+
+def write_matrix(path):
+    """Diffusion with rough coefficients, so that even multigrid needs some dozens of iterations."""
+    generator = random.Random(0)
+    diagonal, lines = [1e-2] * GRID ** 2, []
+    for row in range(GRID ** 2):
+        for column in ([row - 1] if row % GRID else []) + ([row - GRID] if row >= GRID else []):
+            weight = 10 ** generator.uniform(-1, 1)
+            diagonal[row] += weight
+            diagonal[column] += weight
+            lines.append(f"{row + 1} {column + 1} {-weight!r}")
+    lines += [f"{row + 1} {row + 1} {value!r}" for row, value in enumerate(diagonal)]
+    path.write_text(f"%%MatrixMarket matrix coordinate real symmetric\n{GRID ** 2} {GRID ** 2} {len(lines)}\n"
+                    + "\n".join(lines) + "\n")
+
+
+class Run:
+    """One solve, whose every choice follows from its seed."""
+
+    def __init__(self, seed, directory, matrix, lengths):
+        self.random, self.directory, self.matrix = random.Random(seed), directory, matrix
+        self.ranks = self.random.randint(2, 6)
+        self.copies = self.random.randint(1, min(3, self.ranks - 1))
+        preconditioner = self.random.choice(PRECONDITIONERS)
+        self.options = ["-ksp_type", self.random.choice(METHODS), *preconditioner.split(), "-ksp_rpipe_copies",
+                        self.copies, "-ksp_rpipe_recovery", self.random.choice(("reconstruct", "rollback")),
+                        "-ksp_rpipe_replace_every", self.random.choice((50, 50, 10)), "-ksp_monitor",
+                        "-ksp_rpipe_monitor"]
+        if preconditioner not in lengths:
+            job = Job([*launch(4), *solve_command(matrix), *preconditioner.split(), "-ksp_monitor"], cwd=directory)
+            lengths[preconditioner] = job.finish().out.count(MONITORED)
+            (directory / "x.mtx").unlink()
+        self.length = lengths[preconditioner]
+        self.deaths = 0
+
+    def start(self, *flags):
+        self.job = Job([*launch(self.ranks, *flags), *solve_command(self.matrix), *self.options], cwd=self.directory)
+
+    def await_instant(self, first):
+        """Sleeps until a random instant of what is left of the solve."""
+        done = self.job.output().count(MONITORED)
+        reached = self.job.wait_for(MONITORED, self.random.randint(done + 1, max(done + 1, int(first * self.length))))
+        time.sleep(self.random.uniform(0, 0.002))
+        return reached
+
+    def in_place(self):
+        """Up to three waves of at most φ kills, together or during each other's recovery."""
+        spares = self.random.randint(0, 3)
+        self.start("--spares", spares)
+        if not self.job.wait_for(MONITORED):
+            return
+        alive = self.job.ranks()
+        for _ in range(self.random.randint(1, 3)):
+            size = self.random.randint(1, max(1, min(self.copies, min(len(alive), self.ranks) - 1)))
+            if min(len(alive), self.ranks) < 2 or not self.await_instant(0.9):
+                return
+            for process in self.random.sample(sorted(alive), size):
+                self.deaths += send(alive.pop(process), signal.SIGKILL)
+                time.sleep(self.random.choice((0, self.random.uniform(0, 0.1))))
+            # The next wave waits until the copies are whole again.
+            workers = min(len(alive), self.ranks)
+            if not self.job.wait_until(lambda out: re.search(
+                    f"{workers} ranks go on; idle spares: {len(alive) - workers}\n(?:(?!RPipe repair).*\n)*RPipe recovery", out)):
+                return
+
+    def resume(self):
+        """Kills a rank, a rank and its directory, every rank, or every process with rpipe-run itself."""
+        flags = ("--restarts", 3, "--state-dir", "state")
+        self.start(*flags)
+        for _ in range(self.random.randint(1, 2)):
+            if not self.await_instant(0.9):
+                return
+            ranks, blow = self.job.ranks(), self.random.choice(("rank", "directory", "ranks", "job"))
+            rank = self.random.randrange(self.ranks)
+            victims = {"ranks": ranks.values(), "job": self.job.processes()}.get(blow, [ranks.get(rank)])
+            struck = sum(send(pid, signal.SIGKILL) for pid in victims if pid)
+            self.deaths += bool(struck)
+            if blow == "directory":
+                shutil.rmtree(self.directory / f"state/rank-{rank}", ignore_errors=True)
+            if blow == "job":
+                time.sleep(0.2)
+                self.job.finish()
+                self.start(*flags)
+            elif not self.job.wait_until(lambda _: not set(ranks.values()) & set(self.job.processes())):
+                return
+
+    def verdict(self):
+        try:
+            job = self.job.finish(60)
+        except AssertionError as problem:
+            return "HANG" if str(problem).startswith("hang") else "PROCESS LEFT BEHIND"
+        if job.status == 0:
+            right = residual(read_entries(self.matrix), read_vector(self.directory / "x.mtx")) <= 1.1e-8
+            return (CORRECT if self.deaths else MISSED) if right else "WRONG ANSWER"
+        if "outside a protected solve" in job.err:
+            return MISSED
+        cause = re.search(r"RPipe: ending the job: (.*)", job.err)
+        return f"{CLEAR_ERROR}: {cause[1]}" if cause else "UNCLEAR ERROR"
+
+
+def campaign(mode, runs, seed, scratch):
+    tally, lengths, matrix = collections.Counter(), {}, scratch / "a.mtx"
+    deaths = resumed = 0
+    write_matrix(matrix)
+    while tally.total() - tally[MISSED] < runs and tally[MISSED] < 10 + runs:
+        directory = scratch / f"{mode}-{seed}"
+        directory.mkdir()
+        run = Run(seed, directory, matrix, lengths)
+        getattr(run, mode.replace("-", "_"))()
+        verdict = run.verdict()
+        tally[verdict] += 1
+        if verdict == CORRECT:
+            deaths += run.deaths
+            resumed += "resumed from the state files" in run.job.out
+        elif verdict != MISSED:
+            print(f"{verdict}\nrepeat with: make chaos MODE={mode} RUNS=1 SEED={seed}{run.job}", flush=True)
+        shutil.rmtree(directory)
+        seed += 1
+    counted = tally.total() - tally[MISSED]
+    print(f"{mode}: {counted} runs, {deaths} kills survived" + (f", {resumed} resumed from files" if resumed else ""))
+    for verdict, count in tally.most_common():
+        print(f"{count:6} {verdict}")
+    errors = sum(count for verdict, count in tally.items() if verdict.startswith(CLEAR_ERROR))
+    return counted == runs and tally[CORRECT] + errors == counted and errors <= max(1, counted // 100) and errors < runs
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=50, help="of each mode, whose deaths fall inside the solve")
+    parser.add_argument("--seed", type=int, default=1, help="of the first run; each run has the next")
+    parser.add_argument("--mode", choices=("in-place", "resume"), help="both by default, where this MPI has both")
+    arguments = parser.parse_args()
+    modes = [arguments.mode] if arguments.mode else ["in-place"] * IN_PLACE + ["resume"]
+    with tempfile.TemporaryDirectory() as scratch:
+        results = [campaign(mode, arguments.runs, arguments.seed, Path(scratch)) for mode in modes]
+    print(f"{results.count(True)} passed, {results.count(False)} failed")
+    return 0 if all(results) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
