@@ -42,7 +42,7 @@ programs: all $(TESTS) $(EXAMPLES) $(if $(wildcard share/bench/*.c),$(BUILD)/ben
 
 $(BUILD)/obj/%.o: %.c $(BUILD)/config.mk
 	@mkdir -p $(@D) && echo '  CC $<'
-	@$(MPICC) $(LANGUAGE) $(WARNINGS) $(CHECKS) -fPIC -fvisibility=hidden -fopenmp-simd -ffp-contract=fast -MMD -MP $(CFLAGS) -c $< -o $@
+	@$(MPICC) $(LANGUAGE) $(WARNINGS) $(CHECKS) -fPIC $(if $(filter src/%,$<),-fvisibility=hidden) -fopenmp-simd -ffp-contract=fast -MMD -MP $(CFLAGS) -c $< -o $@
 -include $(patsubst %.c,$(BUILD)/obj/%.d,$(filter %.c,$(C_FILES)))
 
 $(BUILD)/lib/librpipe.so: $(LIBRARY) config/exports.map

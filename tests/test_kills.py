@@ -150,7 +150,7 @@ class Places(Case):
 
     def test_settings_made_in_code_reach_the_replacement(self):
         for options in (["-blocks"], ["-pc_type", "asm", "-pc_asm_type", "basic", "-pc_asm_overlap", 2],
-                        ["-mat_type", "baij", "-mat_block_size", 4, "-pmat"], ["-mat_type", "sbaij"], ["-empty_rank"]):
+                        ["-mat_type", "baij", "-mat_block_size", 4, "-pmat"], ["-mat_type", "sbaij", "-pc_type", "jacobi"], ["-empty_rank"]):
             with self.subTest(options):
                 undisturbed = self.survive("", *options)[1][0][0]
                 out, solves = self.survive("step:0:10,step:2:20", *options)

@@ -35,6 +35,7 @@ static bool AskHydra(const char request[], char reply[], size_t size)
   struct pollfd readable = {.fd = pmi, .events = POLLIN};
   size_t        length   = 0;
 
+  RPipeWorld.status->awaitsHydra = 1;
   if (write(pmi, request, strlen(request)) < 0) return false;
   while (!length || reply[length - 1] != '\n') {
     const int     ready = poll(&readable, 1, 60000);
@@ -44,6 +45,7 @@ static bool AskHydra(const char request[], char reply[], size_t size)
     else if (!got || errno != EINTR) return false;
   }
   reply[length] = '\0';
+  RPipeWorld.status->awaitsHydra = 0;
   return true;
 }
 

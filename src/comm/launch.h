@@ -26,6 +26,7 @@ typedef enum {
 typedef struct {
   volatile int phase;
   volatile int workers;
+  volatile int awaitsHydra; /* a request on PMI_FD may be unanswered */
 } RPipeStatus;
 
 #endif

@@ -20,7 +20,8 @@ static void ReadFailed(void)
   int       count;
 
   /* Until a death is acknowledged, it fails every probe for a message from any source. */
-  if (MPIX_Comm_ack_failed(RPipeWorld.control, RPipeWorld.size, &count) || !count) return;
+  PMPI_Comm_size(RPipeWorld.control, &count);
+  if (MPIX_Comm_ack_failed(RPipeWorld.control, count, &count) || !count) return;
   if (MPIX_Comm_get_failed(RPipeWorld.control, &failed)) return;
   PMPI_Comm_group(MPI_COMM_WORLD, &everyone);
   PMPI_Group_size(failed, &count);

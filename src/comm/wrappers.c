@@ -56,7 +56,7 @@ static int EndCall(Call *call, int error, MPI_Status *status)
 {
   if (!RPipeExplain(error)) error = Await(&call->request, status);
   if (error) bounce = NULL; /* the abandoned request keeps it */
-  else if (call->bytes && memcmp(call->original, call->buffer, call->bytes) != 0) memcpy(call->original, call->buffer, call->bytes);
+  else if (call->bytes) memcpy(call->original, call->buffer, call->bytes);
   return error;
 }
 
@@ -114,7 +114,8 @@ BY_TWIN(Reduce_scatter, Ireduce_scatter, (const void *send, void *recv, const in
         (send, recv, counts, type, op, comm), send == MPI_IN_PLACE ? 0 : counts[Rank(comm)], type)
 BY_TWIN(Reduce_scatter_block, Ireduce_scatter_block, (const void *send, void *recv, int count, MPI_Datatype type, MPI_Op op, MPI_Comm comm),
         (send, recv, count, type, op, comm), send == MPI_IN_PLACE ? count * Size(comm) : count, type)
-BY_TWIN(Bcast, Ibcast, (void *recv, int count, MPI_Datatype type, int root, MPI_Comm comm), (recv, count, type, root, comm), count, type)
+BY_TWIN(Bcast, Ibcast, (void *recv, int count, MPI_Datatype type, int root, MPI_Comm comm), (recv, count, type, root, comm),
+        Rank(comm) == root ? 0 : count, type)
 BY_TWIN(Allgather, Iallgather, (SEND_SIDE, RECEIVE_SIDE, MPI_Comm comm), (ONE_TO_ONE, comm), recvCount * Size(comm), recvType)
 BY_TWIN(Alltoall, Ialltoall, (SEND_SIDE, RECEIVE_SIDE, MPI_Comm comm), (ONE_TO_ONE, comm), recvCount * Size(comm), recvType)
 BY_TWIN(Gather, Igather, (SEND_SIDE, RECEIVE_SIDE, int root, MPI_Comm comm), (ONE_TO_ONE, root, comm),

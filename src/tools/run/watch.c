@@ -3,6 +3,7 @@
   signal from Hydra, which would end the whole job for it, whatever its flags.
 */
 #include <errno.h>
+#include <poll.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -48,6 +49,16 @@ static _Noreturn void ExecuteRank(char *program[], int descriptor, pid_t parent,
   Die(errno == ENOENT ? 127 : 126, program[0]);
 }
 
+/* Hydra's proxy dies, and the job with it, if it finds the socket closed when it answers. This process still holds it open. */
+static void AwaitHydra(void)
+{
+  const char *descriptor = getenv("PMI_FD");
+  struct pollfd answer = {.fd = descriptor ? atoi(descriptor) : -1, .events = POLLIN};
+  const int milliseconds = 10;
+
+  for (int turn = 0; turn < 100 && poll(&answer, 1, milliseconds) <= 0; turn++) continue;
+}
+
 int WatchRank(const char token[], char *program[])
 {
   const struct sigaction end  = {.sa_handler = OnEndSignal, .sa_flags = SA_RESTART};
@@ -73,6 +84,7 @@ int WatchRank(const char token[], char *program[])
   if (waitpid(child, &result, 0) < 0) Die(1, "cannot wait for the rank");
   child = 0;
   if (ending) return 0;
+  if (status->awaitsHydra) AwaitHydra();
 
   if (WIFSIGNALED(result)) Report(token, EVENT_KILLED, WTERMSIG(result), status);
   else Report(token, EVENT_EXITED, WEXITSTATUS(result), status);
