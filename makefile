@@ -38,7 +38,7 @@ EXAMPLES := $(patsubst share/examples/%.c,$(BUILD)/examples/%,$(wildcard share/e
 C_FILES  := $(shell find include src tests share -name '*.[ch]')
 
 all: $(BUILD)/lib/librpipe.so $(BUILD)/bin/rpipe-run $(BUILD)/bin/rpipe-solve
-programs: all $(TESTS) $(EXAMPLES) $(if $(wildcard share/bench/*.c),$(BUILD)/bench/rpipe-bench)
+programs: all $(TESTS) $(EXAMPLES) $(BUILD)/bench/rpipe-bench
 
 $(BUILD)/obj/%.o: %.c $(BUILD)/config.mk
 	@mkdir -p $(@D) && echo '  CC $<'
