@@ -121,7 +121,8 @@ static PetscErrorCode Print(Solver *solver, PetscInt rounds)
   PetscCall(KSPRPipeGetRecoveryCount(solver->ksp, &recoveries));
   if (recoveries) PetscCall(KSPRPipeGetRecoveryInfo(solver->ksp, 0, NULL, NULL, &strategy, NULL));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, solver->peaks, 3, MPI_DOUBLE, MPI_MAX, PETSC_COMM_WORLD));
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "{\"iterations\": %d, \"strategy\": \"%s\"", (int)iterations, recoveries ? KSPRPipeRecoveries[strategy] : ""));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "{\"iterations\": %d, \"strategy\": \"%s\"", (int)iterations,
+                        recoveries ? KSPRPipeRecoveries[strategy] : ""));
   PetscCall(PrintList("seconds", solver->seconds, rounds + 1));
   PetscCall(PrintList("recovery", solver->recovery, rounds + 1));
   PetscCall(PrintList("peaks", solver->peaks, 3));
@@ -142,7 +143,8 @@ int main(int argc, char **argv)
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-solvers", &count, NULL));
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-rounds", &rounds, NULL));
   PetscCall(PetscOptionsHasName(NULL, NULL, "-random", &random));
-  PetscCheck(count <= MAX_SOLVERS && rounds <= MAX_ROUNDS, PETSC_COMM_WORLD, PETSC_ERR_ARG_OUTOFRANGE, "At most %d solvers and %d rounds", MAX_SOLVERS, MAX_ROUNDS);
+  PetscCheck(count <= MAX_SOLVERS && rounds <= MAX_ROUNDS, PETSC_COMM_WORLD, PETSC_ERR_ARG_OUTOFRANGE, "At most %d solvers and %d rounds",
+             MAX_SOLVERS, MAX_ROUNDS);
   PetscCall(MakeMatrix(&A));
   PetscCall(MatCreateVecs(A, &x, &b));
   PetscCall(random ? MatrixIORandomVector(b) : VecSet(b, 1));

@@ -44,7 +44,7 @@ static bool AskHydra(const char request[], char reply[], size_t size)
     if (got > 0) length += (size_t)got;
     else if (!got || errno != EINTR) return false;
   }
-  reply[length] = '\0';
+  reply[length]                  = '\0';
   RPipeWorld.status->awaitsHydra = 0;
   return true;
 }

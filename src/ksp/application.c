@@ -24,7 +24,7 @@ PetscErrorCode RPipeInitialize(int *argc, char ***argv, const char file[], const
   RPipeWorldSetDeaf(PETSC_FALSE);
   if (error) return error;
   PetscFunctionBegin;
-  if (RPipeWorldBackend()) signal(SIGPIPE, SIG_IGN); /* PETSc would abort the job when a peer's socket closes */
+  if (RPipeWorldBackend()) signal(SIGPIPE, SIG_IGN);               /* PETSc would abort the job when a peer's socket closes */
   PetscCallMPI(MPI_Comm_size(PETSC_COMM_WORLD, &PetscGlobalSize)); /* PETSc has counted the spares */
   PetscCall(RPipeRegister());
   if (RPipeNewcomer) PetscCall(RPipeSurvive(NULL, ksp));

@@ -113,8 +113,7 @@ static PetscErrorCode FinishSolve(RPipeRescue *rescue, KSP *ksp)
   PetscCall(PetscFree(rp->vault));
   rp->vault  = rescue->vault;
   rp->rescue = rescue;
-  PetscCall(
-    RPipeMonitor(*ksp, "repair: rank %s died; %d ranks go on; idle spares: %d", repair->ranks, PetscGlobalSize, repair->spares));
+  PetscCall(RPipeMonitor(*ksp, "repair: rank %s died; %d ranks go on; idle spares: %d", repair->ranks, PetscGlobalSize, repair->spares));
   const PetscErrorCode error = KSPSolve(*ksp, NULL, NULL); /* which starts with RPipeRescueState() */
 
   rp->rescue = NULL;

@@ -22,6 +22,8 @@ PetscErrorCode RPipeCheckpointSave(RPipeVault *vault, const RPipeBackups *backup
 
   PetscFunctionBegin;
   PetscCall(RPipeVaultStart(vault, RPIPE_PARCEL_CHECKPOINT, stamp, saved.x, &parcel));
+  /* Room for a direction even if there is none yet, since later checkpoints reuse the memory. */
+  PetscCall(RPipeParcelExpect(parcel, PetscMax(count, 2) * parcel->label->rows * sizeof(PetscScalar)));
   PetscCall(RPipeParcelPut(parcel, progress, sizeof *progress));
   for (PetscInt k = 0; k < count; k++) PetscCall(RPipeParcelPutVec(parcel, list[k]));
   PetscCall(RPipeVaultSpread(vault, backups, parcel));

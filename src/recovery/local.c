@@ -2,6 +2,8 @@
 #include "recovery/block.h"
 
 static const PetscReal LOCAL_RTOL = 1e-14;
+/* With the reference BLAS, a flop of a factorization takes as long as this many of a product. */
+static const PetscReal FACTOR_SLOWNESS = 4;
 
 PetscErrorCode RPipeLocalSetDirect(KSP local)
 {
@@ -50,6 +52,38 @@ static PetscErrorCode MeasureGraph(Mat block, PetscReal *nonzeros, PetscReal *le
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* The flops of a Cholesky factorization in a fill-reducing order, by walking the elimination tree. Stops beyond the limit. */
+static PetscErrorCode CountFactorFlops(Mat block, PetscReal limit, PetscReal *flops)
+{
+  const PetscInt *starts, *columns, *order;
+  PetscInt        n, *place, *parent, *visited, *heights;
+  PetscBool       done;
+  IS              rowOrder, columnOrder;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetOrdering(block, PetscDefined(HAVE_SUITESPARSE) ? MATORDERINGAMD : MATORDERINGND, &rowOrder, &columnOrder));
+  PetscCall(ISGetIndices(rowOrder, &order));
+  PetscCall(MatGetRowIJ(block, 0, PETSC_FALSE, PETSC_FALSE, &n, &starts, &columns, &done));
+  PetscCall(PetscCalloc4(n, &place, n, &parent, n, &visited, n, &heights));
+  for (PetscInt i = 0; i < n; i++) place[order[i]] = i;
+  *flops = 0;
+  for (PetscInt i = 0; i < n && *flops <= limit; i++) {
+    for (PetscInt j = starts[order[i]]; j < starts[order[i] + 1]; j++) {
+      for (PetscInt k = place[columns[j]]; k < i && visited[k] != i; k = parent[k]) {
+        visited[k] = i;
+        *flops += 2 * heights[k]++ + 1; /* a column costs its height squared */
+        if (!parent[k]) parent[k] = i;
+      }
+    }
+  }
+  PetscCall(PetscFree4(place, parent, visited, heights));
+  PetscCall(MatRestoreRowIJ(block, 0, PETSC_FALSE, PETSC_FALSE, &n, &starts, &columns, &done));
+  PetscCall(ISRestoreIndices(rowOrder, &order));
+  PetscCall(ISDestroy(&rowOrder));
+  PetscCall(ISDestroy(&columnOrder));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode RPipeLocalChoose(KSP local, PetscInt solves, PetscReal budget, PetscReal *cost)
 {
   PetscReal nonzeros = 0, levels = 1, width = 1;
@@ -62,10 +96,13 @@ PetscErrorCode RPipeLocalChoose(KSP local, PetscInt solves, PetscReal budget, Pe
   PetscCall(MatGetSize(block, &n, NULL));
   PetscCall(MeasureGraph(block, &nonzeros, &levels, &width));
   const PetscReal setUp        = RPIPE_COST_PER_NONZERO * nonzeros;
-  const PetscReal factor       = PetscMin(3 * width * width * PetscMax(width, levels), n * width * width);
   const PetscReal allIteration = solves * (10 * nonzeros + 12 * n); /* one iteration of each solve; sweeps run slower than products */
 
-  *cost = setUp + factor;
+  PetscReal factor = width * width * width;
+
+  /* Ordering a large 3D block takes seconds, so it is not tried where the widest level alone is far too dear. */
+  if (factor < 3 * budget) PetscCall(CountFactorFlops(block, budget / FACTOR_SLOWNESS, &factor));
+  *cost = setUp + FACTOR_SLOWNESS * factor;
   if (*cost <= budget) PetscFunctionReturn(RPipeLocalSetDirect(local));
   /* CG with SSOR needs about as many iterations as the graph has levels. */
   *cost = setUp + levels * allIteration;

@@ -29,6 +29,7 @@ static PetscErrorCode PackRows(Mat A, RPipeParcel *parcel)
     total += lengths[i] = length;
     PetscCall(MatRestoreRow(A, A->rmap->rstart + i, &length, NULL, NULL));
   }
+  PetscCall(RPipeParcelExpect(parcel, total * (sizeof *columns + sizeof *values)));
   PetscCall(RPipeParcelReserve(parcel, total * sizeof *columns, &allColumns));
   start = (char *)allColumns - parcel->bytes;
   PetscCall(RPipeParcelReserve(parcel, total * sizeof *values, &allValues));

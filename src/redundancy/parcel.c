@@ -1,3 +1,4 @@
+#include <sys/mman.h>
 #include "redundancy/parcel.h"
 
 /* Each item is its length in 8 bytes, then its bytes, padded with zeros to a multiple of 8. */
@@ -6,13 +7,34 @@ static size_t Padded(size_t bytes)
   return (bytes + 7) / 8 * 8;
 }
 
+/* The first touch of a large parcel costs more than sending it, unless its pages are large. */
+static void AskForHugePages(char *bytes, size_t size)
+{
+  const size_t page = (size_t)1 << 21, skipped = -(uintptr_t)bytes % page;
+
+  if (size >= skipped + page) madvise(bytes + skipped, (size - skipped) / page * page, MADV_HUGEPAGE);
+}
+
+PetscErrorCode RPipeParcelExpect(RPipeParcel *parcel, size_t bytes)
+{
+  const size_t needed = parcel->size + bytes;
+  char        *larger;
+
+  PetscFunctionBegin;
+  if (needed <= parcel->capacity) PetscFunctionReturn(PETSC_SUCCESS);
+  parcel->capacity = needed + PetscMax(parcel->size, 4096);
+  PetscCall(PetscMalloc(parcel->capacity, &larger));
+  AskForHugePages(larger, parcel->capacity);
+  PetscCall(PetscMemcpy(larger, parcel->bytes, parcel->size));
+  PetscCall(PetscFree(parcel->bytes));
+  parcel->bytes = larger;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode RPipeParcelResize(RPipeParcel *parcel, size_t size)
 {
   PetscFunctionBegin;
-  if (size > parcel->capacity) {
-    parcel->capacity = size + PetscMin(size, 1 << 16);
-    PetscCall(PetscRealloc(parcel->capacity, &parcel->bytes));
-  }
+  if (size > parcel->size) PetscCall(RPipeParcelExpect(parcel, size - parcel->size));
   parcel->size = size;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -31,6 +31,8 @@ typedef struct RPipeParcel {
 /* Makes *parcel, or empties it for another use. */
 PetscErrorCode RPipeParcelStart(RPipeLabel label, RPipeParcel **parcel);
 PetscErrorCode RPipeParcelResize(RPipeParcel *parcel, size_t size);
+/* Makes room for about so many more bytes at once, which saves moving the parcel as it grows. */
+PetscErrorCode RPipeParcelExpect(RPipeParcel *parcel, size_t bytes);
 PetscErrorCode RPipeParcelDestroyList(RPipeParcel **list);
 
 /* A parcel is a sequence of items, each an array of bytes. Reserve gives room that is valid until the next item is added. */

@@ -57,7 +57,7 @@ PetscErrorCode      __wrap_PCApply(PC pc, Vec x, Vec y)
   static int applications;
 
   PASS("preconditioner");
-  inPreconditioner = (PetscBool)(++applications > 6); /* by then the solve is protected */
+  inPreconditioner           = (PetscBool)(++applications > 6); /* by then the solve is protected */
   const PetscErrorCode error = __real_PCApply(pc, x, y);
 
   inPreconditioner = PETSC_FALSE;

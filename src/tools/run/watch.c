@@ -52,9 +52,9 @@ static _Noreturn void ExecuteRank(char *program[], int descriptor, pid_t parent,
 /* Hydra's proxy dies, and the job with it, if it finds the socket closed when it answers. This process still holds it open. */
 static void AwaitHydra(void)
 {
-  const char *descriptor = getenv("PMI_FD");
-  struct pollfd answer = {.fd = descriptor ? atoi(descriptor) : -1, .events = POLLIN};
-  const int milliseconds = 10;
+  const char   *descriptor   = getenv("PMI_FD");
+  struct pollfd answer       = {.fd = descriptor ? atoi(descriptor) : -1, .events = POLLIN};
+  const int     milliseconds = 10;
 
   for (int turn = 0; turn < 100 && poll(&answer, 1, milliseconds) <= 0; turn++) continue;
 }
