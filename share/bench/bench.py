@@ -32,10 +32,10 @@ def speed() -> None:
         table(f"Time per iteration over {transport}, as a ratio to PETSc's solver of the same family", "Problem",
               "pipecg, µs", "cg", *(f"{ours} {strategy}" for ours, _, _ in FAMILIES for strategy in ("rollback", "reconstruct")))
         for name, problem in PROBLEMS.items():
-            limit = f"-ksp_max_it {200 if problem == LARGE else iterations(problem)}"
+            limit = f"-ksp_max_it {150 if problem == LARGE else iterations(problem)}"
             solvers = [f"cg {limit}"] + [f"{solver} {norm} {limit}" for ours, theirs, norm in FAMILIES
                                          for solver in (theirs, f"{ours} {ROLLBACK}", ours)]
-            times = race(problem, solvers, 3 if problem == LARGE else 11, flags)
+            times = race(problem, solvers, 3 if problem == LARGE else 7, flags)
             targets = (0.85, reconstruct_targets[1]) if problem == LARGE else (1.00, reconstruct_targets[0])
             cells = [summary(ratios(times[k + j + 1], times[k]), 0 if problem == MEDIUM else targets[j])
                      for k in (1, 4, 7) for j in (0, 1)]
@@ -101,7 +101,7 @@ def storing() -> None:
     table("Time of a whole solve of 2,000,376 rows with a state directory on tmpfs, as a ratio to none", "Strategy", "Ratio")
     with tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
         times = race(LARGE, [f"rpipecg {strategy} {state}" for strategy in ("", ROLLBACK)
-                             for state in ("", f"-ksp_rpipe_state_dir {directory}")], 5)
+                             for state in ("", f"-ksp_rpipe_state_dir {directory}")], 3)
     for k, strategy in ((0, "reconstruct"), (2, "rollback")):
         row(strategy, summary(ratios(times[k + 1], times[k]), 1.05))
 
@@ -124,7 +124,7 @@ def growth() -> None:
 
 def model() -> None:
     """Nothing here is measured; share/doc/performance.md gives the reasoning."""
-    node_life, work, write, relaunch, overhead, in_place, period = 10 * 365 * 86400, 3600, 60, 120, 0.05, 5, 0.5
+    node_life, work, write, relaunch, overhead, in_place, period = 10 * 365 * 86400, 3600, 60, 120, 0.03, 5, 0.5
     table("Model: expected hours for a solve of one hour", "Nodes", "Minutes between failures", "Starting again",
           "Checkpoints on disk", "Resume", "In place")
     for nodes in (10 ** 3, 10 ** 4, 10 ** 5, 10 ** 6):

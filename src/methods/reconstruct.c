@@ -68,12 +68,9 @@ static PetscErrorCode ReturnCopies(const RPipeState *old, PetscInt step, const R
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode Climb(RPipeState *s, const RPipeBlockProblem *problem, const Chains *chains, const char **trouble)
+static PetscErrorCode Climb(RPipeState *s, RPipeBlock *block, const Chains *chains, const char **trouble)
 {
-  RPipeBlock *block;
-
   PetscFunctionBegin;
-  PetscCall(RPipeBlockCreate(problem, &block));
   for (int c = LEVEL; c <= DIRECTION; c++) {
     const Vec *chain = chains->vectors[c];
 
@@ -86,7 +83,6 @@ static PetscErrorCode Climb(RPipeState *s, const RPipeBlockProblem *problem, con
     }
   }
   *trouble = RPipeBlockTrouble(block);
-  PetscCall(RPipeBlockDestroy(&block));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -132,27 +128,23 @@ static PetscErrorCode MeasureIteration(RPipeState *s, PetscReal *flops)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeReconstruct(RPipeState *s, const RPipeState *old, PetscInt step, RPipeBlockProblem problem, RPipeLimits limits,
-                                const char **trouble)
+/* block is NULL if the lost ranks had no rows. */
+static PetscErrorCode Rebuild(RPipeState *s, const RPipeState *old, PetscInt step, const RPipeBlockProblem *problem, RPipeBlock *block,
+                              PetscReal tolerance, const char **trouble)
 {
   Chains         chains = {.length = s->method->chainLength + 1};
   const PetscInt last   = chains.length - 1;
   PetscReal      sum;
 
   PetscFunctionBegin;
-  *trouble = NULL;
-  PetscCall(MeasureIteration(s, &problem.applyCost));
-  problem.budget   = PetscMax(problem.budget, limits.iterations * problem.applyCost);
-  problem.solves   = s->method->chainLength;
-  problem.diagonal = s->diagonal;
   for (int c = LEVEL; c <= DIRECTION; c++)
     for (PetscInt k = 0; k <= last; k++) PetscCall(VecDuplicate(s->r, &chains.vectors[c][k]));
   PetscCall(RecallSurvivingRows(s, old, step, &chains));
-  PetscCall(ReturnCopies(old, step, &problem, &chains));
+  PetscCall(ReturnCopies(old, step, problem, &chains));
   PetscCall(VecNorm(chains.vectors[LEVEL][0], NORM_1, &sum));
   if (PetscIsNanReal(sum)) *trouble = "some lost rows have no copy left";
-  if (!*trouble && problem.rangeCount) PetscCall(Climb(s, &problem, &chains, trouble));
-  if (!*trouble) PetscCall(Check(s, &chains, limits.tolerance, trouble));
+  if (!*trouble && block) PetscCall(Climb(s, block, &chains, trouble));
+  if (!*trouble) PetscCall(Check(s, &chains, tolerance, trouble));
   if (!*trouble) {
     PetscCall(VecCopy(chains.vectors[LEVEL][last], s->x));
     PetscCall(VecCopy(chains.vectors[LEVEL][last - 1], s->r));
@@ -160,5 +152,22 @@ PetscErrorCode RPipeReconstruct(RPipeState *s, const RPipeState *old, PetscInt s
   }
   for (int c = LEVEL; c <= DIRECTION; c++)
     for (PetscInt k = 0; k <= last; k++) PetscCall(VecDestroy(&chains.vectors[c][k]));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReconstruct(RPipeState *s, const RPipeState *old, PetscInt step, RPipeBlockProblem problem, RPipeLimits limits,
+                                const char **trouble)
+{
+  RPipeBlock *block = NULL;
+
+  PetscFunctionBegin;
+  PetscCall(MeasureIteration(s, &problem.applyCost));
+  problem.budget   = PetscMax(problem.budget, limits.iterations * problem.applyCost);
+  problem.solves   = s->method->chainLength;
+  problem.diagonal = s->diagonal;
+  if (problem.rangeCount) PetscCall(RPipeBlockCreate(&problem, &block));
+  *trouble = block ? RPipeBlockTrouble(block) : NULL;
+  if (!*trouble) PetscCall(Rebuild(s, old, step, &problem, block, limits.tolerance, trouble));
+  if (block) PetscCall(RPipeBlockDestroy(&block));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -51,13 +51,16 @@ static PetscErrorCode ListRows(const RPipeBlockProblem *problem, PetscInt first,
 
 static PetscErrorCode Gather(const RPipeBlock *b, Mat A, Mat *block)
 {
-  Mat *blocks;
+  Mat      *blocks;
+  PetscBool aij;
 
   PetscFunctionBegin;
   PetscCall(MatCreateSubMatrices(A, 1, &b->rows, &b->rows, MAT_INITIAL_MATRIX, &blocks));
   *block = NULL;
   if (b->leads) {
-    PetscCall(MatConvert(blocks[0], MATSEQAIJ, MAT_INITIAL_MATRIX, block));
+    PetscCall(PetscObjectTypeCompare((PetscObject)blocks[0], MATSEQAIJ, &aij));
+    if (aij) PetscCall(PetscObjectReference((PetscObject)(*block = blocks[0])));
+    else PetscCall(MatConvert(blocks[0], MATSEQAIJ, MAT_INITIAL_MATRIX, block));
     PetscCall(MatSetOption(*block, MAT_HERMITIAN, PETSC_TRUE));
   }
   PetscCall(MatDestroySubMatrices(1, &blocks));

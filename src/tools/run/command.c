@@ -88,8 +88,11 @@ static void AddOpenMPIFlags(const Job *job)
 static void AddHydraFlags(const Job *job)
 {
   if (job->hosts) ADD("-hosts", job->hosts);
-  /* UCX shakes hands before a message of over 8 kB, which takes longer than a small product and its copies together. */
-  if (job->inPlace || OnOneMachine(job)) setenv("UCX_RNDV_THRESH", "256k", 0);
+  /*
+    UCX shakes hands before a message of over 8 kB, which takes longer than a small product and its copies together. In shared
+    memory the receiver then reads the sender's vector directly, which slows the sender's next write to it.
+  */
+  if (job->inPlace || OnOneMachine(job)) setenv("UCX_RNDV_THRESH", job->inPlace ? "256k" : "16m", 0);
   if (!job->inPlace || WhyNotInPlace()) return;
   ADD("-disable-auto-cleanup");
   /* A death can wedge a shared-memory queue. */
