@@ -111,8 +111,9 @@ install: all
 	sed -e 's|@PREFIX@|$(abspath $(PREFIX))|' $(foreach name,VERSION MPICC MPIFC MPIEXEC PETSC_HOME PETSC_CFLAGS PETSC_LIBS,-e 's|@$(name)@|$($(name))|') \
 	  config/rpipe.pc.in >'$(TARGET)/lib/pkgconfig/rpipe.pc'
 
+DIST ?= rpipe-$(VERSION).tar.gz
 dist:
-	tar -czf rpipe-$(VERSION).tar.gz --transform 's|^|rpipe-$(VERSION)/|' --exclude __pycache__ --owner 0 --group 0 --sort name \
+	tar -czf '$(DIST)' --transform 's|^|rpipe-$(VERSION)/|' --exclude __pycache__ --owner 0 --group 0 --sort name \
 	  LICENSE README.md makefile config include share src tests .ci .clang-format .clang-tidy .flake8 .gitignore
 
 clean:

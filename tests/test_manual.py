@@ -1,0 +1,49 @@
+"""The README and the manual against the product."""
+import os
+import re
+import shutil
+from harness import (BUILD, CONFIG, LIBRARY, ROOT, RUN, SOLVE, Case, build_tutorial, matrix, needs_in_place)
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "share/doc").glob("*.md"))]
+MANUAL = "\n".join(page.read_text() for page in PAGES)
+
+
+class Manual(Case):
+    def test_every_option_and_function_is_in_it(self):
+        helps = self.succeeds(SOLVE, "-poisson", 2, "-help").out
+        names = set(re.findall(r"-ksp_rpipe_\w+|-rpipe_local_\w+", helps))
+        self.assertGreaterEqual(len(names), 9)
+        for program in (RUN, SOLVE):
+            names |= set(re.findall(r"^ +(--?[a-z][-\w]*)", self.succeeds(program, "--help").out, re.M))
+        names |= set(re.findall(r"PetscErrorCode (\w*RPipe\w+)\(", (ROOT / "include/rpipe.h").read_text()))
+        self.assertEqual([name for name in sorted(names) if not re.search(re.escape(name) + r"(?![a-zA-Z])", MANUAL)], [])
+
+    def test_links_lead_somewhere(self):
+        for page in PAGES:
+            for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+                self.assertTrue((page.parent / target).exists(), f"{page.name}: {target}")
+
+    @needs_in_place
+    def test_the_demo(self):
+        self.assertRegex(PAGES[0].read_text(), r"make demo .*\n.*make test ")
+        for extra in ([], [f"MATRIX={matrix('bcsstk14')}"]):
+            out = self.succeeds("make", "-C", ROOT, f"BUILD={BUILD}", "-o", "all", "demo", *extra, env={"MAKEFLAGS": ""}).out
+            before, after, residual = re.search(r"(\d+) iterations with no failure and (\d+) .* is (\S+)\.\n", out).groups()
+            self.assertIn("RPipe repair: rank 0 died", out)
+            self.assertLessEqual(int(after), int(before) + 5)
+            self.assertLess(float(residual), 1.1e-8)
+
+    @needs_in_place
+    def test_the_commands_in_sh_blocks_work(self):
+        shutil.copy(build_tutorial("ex2.c"), self.dir / "ex2")
+        shutil.copy(matrix("bcsstk18"), self.dir)
+        for example in ("onesolve", "timestep"):
+            (self.dir / example).symlink_to(BUILD / "examples" / example)
+        (self.dir / "mpiexec").symlink_to(CONFIG["MPIEXEC"])
+        blocks = re.findall(r"^```sh\n(.*?)^```", MANUAL, re.M | re.S)
+        self.assertGreaterEqual(len(blocks), 5)
+        for block in blocks:
+            job = self.succeeds("bash", "-ec", block, env={"PATH": f"{self.dir}:{RUN.parent}:{os.environ['PATH']}",
+                                                           "PREFIX": LIBRARY.parent.parent}, limit=120)
+            if "_fail " in block:
+                self.assertRegex(job.out, "recovery", job)
