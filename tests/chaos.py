@@ -79,8 +79,8 @@ class Run:
                 time.sleep(self.random.choice((0, self.random.uniform(0, 0.1))))
             # The next wave waits until the copies are whole again.
             workers = min(len(alive), self.ranks)
-            if not self.job.wait_until(lambda out: re.search(
-                    f"{workers} ranks go on; idle spares: {len(alive) - workers}\n(?:(?!RPipe repair).*\n)*RPipe recovery", out)):
+            repair = f"{workers} ranks go on; idle spares: {len(alive) - workers}\n"
+            if not self.job.wait_until(lambda out: re.search(repair + "(?:(?!RPipe repair).*\n)*RPipe recovery", out)):
                 return
 
     def resume(self):

@@ -21,7 +21,8 @@ class Library(Case):
         root, real = self.dir / "petsc", Path(CONFIG["PETSC_ROOT"])
         self.fails(ROOT / "config/configure", env={"PETSC_DIR": root}, saying="has no lib/petsc/conf/petscvariables")
         for name, change, message in (
-            ("lib/pkgconfig/PETSc.pc", lambda text: re.sub("Version: .*", "Version: 3.12.4", text), "is version 3.12.4"),
+            ("lib/pkgconfig/PETSc.pc", lambda text: re.sub("Version: .*", "Version: 3.12.4", text),
+             "is version 3.12.4"),
             ("include/petscconf.h", lambda text: text + "#define PETSC_HAVE_MPIUNI 1\n", "without MPI"),
             ("include/petscconf.h", lambda text: text.replace("REAL_DOUBLE", "REAL_SINGLE"), "double precision"),
         ):
@@ -53,7 +54,8 @@ class Install(Case):
         user = []
         if os.geteuid() == 0:  # as root, but with no right beyond those of a file's owner
             user = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
-        self.succeeds(*user, "make", "-C", "source", "install", f"PREFIX={self.dir}/prefix", f"DESTDIR={self.dir}/stage",
+        self.succeeds(*user, "make", "-C", "source", "install", f"PREFIX={self.dir}/prefix",
+                      f"DESTDIR={self.dir}/stage",
                       env=CLEAN, limit=300)
         self.assertFalse((self.dir / "prefix").exists())
         shutil.move(f"{self.dir}/stage{self.dir}/prefix", self.dir / "prefix")

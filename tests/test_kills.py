@@ -150,7 +150,8 @@ class Places(Case):
 
     def test_settings_made_in_code_reach_the_replacement(self):
         for options in (["-blocks"], ["-pc_type", "asm", "-pc_asm_type", "basic", "-pc_asm_overlap", 2],
-                        ["-mat_type", "baij", "-mat_block_size", 4, "-pmat"], ["-mat_type", "sbaij", "-pc_type", "jacobi"], ["-empty_rank"]):
+                        ["-mat_type", "baij", "-mat_block_size", 4, "-pmat"],
+                        ["-mat_type", "sbaij", "-pc_type", "jacobi"], ["-empty_rank"]):
             with self.subTest(options):
                 undisturbed = self.survive("", *options)[1][0][0]
                 out, solves = self.survive("step:0:10,step:2:20", *options)
@@ -166,7 +167,8 @@ class Places(Case):
 
     def test_what_cannot_be_recovered_ends_the_job(self):
         cases = [("outside:1:1", [], {}, "outside a protected solve"),
-                 ("step:1:20", ["-shell_pc"], {}, "cannot rebuild this type of preconditioner without RPipeSetConfigure"),
+                 ("step:1:20", ["-shell_pc"], {},
+                  "cannot rebuild this type of preconditioner without RPipeSetConfigure"),
                  ("step:1:20", ["-stale_norm"], {}, "from before a failure"),
                  ("step:1:20", ["-stale_product"], {}, "from before a failure")]
         if HYDRA:

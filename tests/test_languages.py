@@ -1,6 +1,6 @@
 """Use from Python and from Fortran, which reach RPipe by options alone."""
 import re
-import subprocess
+from pathlib import Path
 from harness import CONFIG, ROOT, Case, build_tutorial, launch
 
 RESUME = ("--restarts", 1, "--state-dir", "state")
@@ -10,8 +10,7 @@ KILL = ("-ksp_rpipe_fail_mode", "kill", "-ksp_rpipe_monitor", "-ksp_rpipe_fail",
 class Languages(Case):
     def test_petsc4py_resumes_after_a_kill(self):
         python, packages = "/usr/bin/python3", f"{CONFIG['PETSC_ROOT']}/lib/python3/dist-packages"
-        probe = f"import sys; sys.path = ['{packages}']; import importlib.util as u; sys.exit(not u.find_spec('petsc4py'))"
-        if subprocess.run([python, "-c", "import importlib.util; " + probe]).returncode:
+        if not Path(packages, "petsc4py").exists():
             self.skipTest("this PETSc has no petsc4py")
         job = self.succeeds(*launch(2, *RESUME), python, ROOT / "share/examples/resume.py", "-n", 60, *KILL,
                             env={"PYTHONPATH": packages, "PETSC_DIR": CONFIG["PETSC_ROOT"]})

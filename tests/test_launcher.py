@@ -5,7 +5,8 @@ import time
 from harness import RUN, SOLVE, Case, build_tutorial, launch, needs_in_place, program, send
 
 RESTARTS = ("--restarts", 2)
-ENDLESS = (SOLVE, "-poisson", 30, "-ksp_norm_type", "none", "-ksp_type", "richardson", "-ksp_monitor", "-ksp_max_it", 10**8)
+ENDLESS = (SOLVE, "-poisson", 30, "-ksp_norm_type", "none", "-ksp_type", "richardson", "-ksp_monitor", "-ksp_max_it",
+           10**8)
 
 
 class Launcher(Case):
@@ -25,7 +26,8 @@ class Launcher(Case):
     def test_a_program_that_fails_by_itself_is_not_restarted(self):
         for command, status, message in (
             (["sh", "-c", "echo mine; exit 7"], 7, "mine"), (["no-such-program"], 127, "no-such-program"),
-            ([SOLVE, "-f", "absent.mtx"], 1, "absent.mtx"), ([SOLVE, "-poisson", 9, "-ksp_max_it", 2], 1, "DIVERGED_ITS"),
+            ([SOLVE, "-f", "absent.mtx"], 1, "absent.mtx"),
+            ([SOLVE, "-poisson", 9, "-ksp_max_it", 2], 1, "DIVERGED_ITS"),
             ([build_tutorial("ex2.c"), "-ksp_type", "nonsense"], None, "nonsense"),
         ):
             job = self.fails(*launch(2, *RESTARTS), *command, saying=message)
@@ -43,7 +45,8 @@ class Launcher(Case):
 
     @needs_in_place
     def test_spares_need_a_program_that_knows_them(self):
-        self.fails(*launch(2, "--spares", 1), build_tutorial("ex2.c"), saying="needs a program that calls RPipeInitialize")
+        self.fails(*launch(2, "--spares", 1), build_tutorial("ex2.c"),
+                   saying="needs a program that calls RPipeInitialize")
 
     def test_an_interrupt_ends_the_job_for_good(self):
         for interrupt, number in ((os.killpg, signal.SIGINT), (os.kill, signal.SIGTERM)):

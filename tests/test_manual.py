@@ -16,7 +16,8 @@ class Manual(Case):
         for program in (RUN, SOLVE):
             names |= set(re.findall(r"^ +(--?[a-z][-\w]*)", self.succeeds(program, "--help").out, re.M))
         names |= set(re.findall(r"PetscErrorCode (\w*RPipe\w+)\(", (ROOT / "include/rpipe.h").read_text()))
-        self.assertEqual([name for name in sorted(names) if not re.search(re.escape(name) + r"(?![a-zA-Z])", MANUAL)], [])
+        self.assertEqual([name for name in sorted(names) if not re.search(re.escape(name) + r"(?![a-zA-Z])", MANUAL)],
+                         [])
 
     def test_links_lead_somewhere(self):
         for page in PAGES:
@@ -27,8 +28,10 @@ class Manual(Case):
     def test_the_demo(self):
         self.assertRegex(PAGES[0].read_text(), r"make demo .*\n.*make test ")
         for extra in ([], [f"MATRIX={matrix('bcsstk14')}"]):
-            out = self.succeeds("make", "-C", ROOT, f"BUILD={BUILD}", "-o", "all", "demo", *extra, env={"MAKEFLAGS": ""}).out
-            before, after, residual = re.search(r"(\d+) iterations with no failure and (\d+) .* is (\S+)\.\n", out).groups()
+            out = self.succeeds("make", "-C", ROOT, f"BUILD={BUILD}", "-o", "all", "demo", *extra,
+                                env={"MAKEFLAGS": ""}).out
+            before, after, residual = re.search(r"(\d+) iterations with no failure and (\d+) .* is (\S+)\.\n",
+                                                out).groups()
             self.assertIn("RPipe repair: rank 0 died", out)
             self.assertLessEqual(int(after), int(before) + 5)
             self.assertLess(float(residual), 1.1e-8)

@@ -23,7 +23,8 @@ class ResumeCase(Case):
 class Relaunch(ResumeCase):
     def test_an_unchanged_tutorial(self):
         for method in METHODS:
-            job = self.succeeds(*launch(4, *RESTARTS), build_tutorial("ex2.c"), "-m", 70, "-n", 70, "-pc_type", "jacobi",
+            job = self.succeeds(*launch(4, *RESTARTS), build_tutorial("ex2.c"), "-m", 70, "-n", 70, "-pc_type",
+                                "jacobi",
                                 "-ksp_rtol", 1e-9, "-ksp_type", method, *KILL, "1@120", limit=120)
             self.assertGreaterEqual(int(re.search(r"resumed .* iteration (\d+)", job.out)[1]), 100, job)
             self.assertLess(float(re.search(r"Norm of error (\S+)", job.out)[1]), 1e-6, job)

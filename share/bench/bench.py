@@ -19,7 +19,8 @@ MEDIUM, LARGE = ["-poisson", "58"], ["-poisson", "126"]
 PROBLEMS = {**SMALL, "195,112 rows": MEDIUM, "2,000,376 rows": LARGE}
 ROLLBACK = "-ksp_rpipe_recovery rollback"
 # PETSc's pipecr has only this norm.
-FAMILIES = (("rpipecg", "pipecg", ""), ("rpipecr", "pipecr", "-ksp_norm_type preconditioned"), ("r2pipecg", "pipecg2", ""))
+FAMILIES = (("rpipecg", "pipecg", ""), ("rpipecr", "pipecr", "-ksp_norm_type preconditioned"),
+            ("r2pipecg", "pipecg2", ""))
 
 
 def iterations(problem: list[str], solver: str = "cg") -> int:
@@ -30,7 +31,8 @@ def speed() -> None:
     for transport, flags, reconstruct_targets in (("shared memory", SHARED_MEMORY, (1.15, 0.95)),
                                                   ("TCP, protected in place", IN_PLACE, (1.40, 1.00))):
         table(f"Time per iteration over {transport}, as a ratio to PETSc's solver of the same family", "Problem",
-              "pipecg, µs", "cg", *(f"{ours} {strategy}" for ours, _, _ in FAMILIES for strategy in ("rollback", "reconstruct")))
+              "pipecg, µs", "cg",
+              *(f"{ours} {strategy}" for ours, _, _ in FAMILIES for strategy in ("rollback", "reconstruct")))
         for name, problem in PROBLEMS.items():
             limit = f"-ksp_max_it {150 if problem == LARGE else iterations(problem)}"
             solvers = [f"cg {limit}"] + [f"{solver} {norm} {limit}" for ours, theirs, norm in FAMILIES
@@ -39,7 +41,8 @@ def speed() -> None:
             targets = (0.85, reconstruct_targets[1]) if problem == LARGE else (1.00, reconstruct_targets[0])
             cells = [summary(ratios(times[k + j + 1], times[k]), 0 if problem == MEDIUM else targets[j])
                      for k in (1, 4, 7) for j in (0, 1)]
-            row(name, f"{statistics.median(times[1].per_iteration()) * 1e6:.0f}", summary(ratios(times[0], times[1])), *cells)
+            row(name, f"{statistics.median(times[1].per_iteration()) * 1e6:.0f}", summary(ratios(times[0], times[1])),
+                *cells)
 
 
 def hiding() -> None:
@@ -48,7 +51,8 @@ def hiding() -> None:
     delays = (0, 0.5, 1, 2, 3, 4)
     unit = statistics.median(race(MEDIUM, ["pipecg"], 7)[0].per_iteration())
     lines: dict[str, list[float]] = {name: [] for name in names}
-    table(f"Time per iteration on 195,112 rows, in units of pipecg's without delay ({unit * 1e6:.0f} µs)", "Delay", *names,
+    table(f"Time per iteration on 195,112 rows, in units of pipecg's without delay ({unit * 1e6:.0f} µs)", "Delay",
+          *names,
           "rpipecg / no copies", "cg / rpipecg", "r2pipecg / rpipecg")
     for delay in delays:
         times = race(MEDIUM, [f"{solver} -delay {delay * unit}" for solver in names.values()], 7)
@@ -93,22 +97,25 @@ def paper() -> None:
         fail = f"{solver} -ksp_rpipe_fail 0@{count // 2}"
         rebuilt, rolled = race(problem, [fail, f"{fail} {ROLLBACK}"], 1, ranks=32)
         solve = rebuilt.seconds[1] - rebuilt.recovery[1]
-        row(name, count, undisturbed, rebuilt.iterations, disturbed, rebuilt.strategy, f"{rebuilt.recovery[1] / solve:.1%}",
+        row(name, count, undisturbed, rebuilt.iterations, disturbed, rebuilt.strategy,
+            f"{rebuilt.recovery[1] / solve:.1%}",
             f"{rolled.recovery[1] / solve + count // 2 % 50 / count:.1%}")
 
 
 def storing() -> None:
-    table("Time of a whole solve of 2,000,376 rows with a state directory on tmpfs, as a ratio to none", "Strategy", "Ratio")
+    table("Time of a whole solve of 2,000,376 rows with a state directory on tmpfs, as a ratio to none", "Strategy",
+          "Ratio")
     with tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
         times = race(LARGE, [f"rpipecg {strategy} {state}" for strategy in ("", ROLLBACK)
-                             for state in ("", f"-ksp_rpipe_state_dir {directory}")], 3)
+                             for state in ("", f"-ksp_rpipe_state_dir {directory}")], 7)
     for k, strategy in ((0, "reconstruct"), (2, "rollback")):
         row(strategy, summary(ratios(times[k + 1], times[k]), 1.05))
 
 
 def growth() -> None:
     solvers = {"pipecg": "pipecg", "rollback": f"rpipecg {ROLLBACK}", "reconstruct": "rpipecg"}
-    table("From 195,112 to 2,000,376 rows", "Solver", "Protected in place", "Time grows by", "Memory grows by", "Vectors held")
+    table("From 195,112 to 2,000,376 rows", "Solver", "Protected in place", "Time grows by", "Memory grows by",
+          "Vectors held")
     for flags in (SHARED_MEMORY, IN_PLACE):
         small, large = (race(problem, [f"{solver} -ksp_max_it 120" for solver in solvers.values()], 3, flags)
                         for problem in (MEDIUM, LARGE))
@@ -119,7 +126,8 @@ def growth() -> None:
           *(f"{name}, {unit}" for name in solvers for unit in ("messages", "kB")))
     for ranks in (4, 8, 16, 32):
         times = race(["-column", "20"], [f"{solver} -ksp_max_it 60" for solver in solvers.values()], 1, ranks=ranks)
-        row(ranks, *(f"{timing.peaks[k] / timing.iterations / scale:.1f}" for timing in times for k, scale in ((1, 1), (2, 1e3))))
+        row(ranks, *(f"{timing.peaks[k] / timing.iterations / scale:.1f}" for timing in times for k,
+                     scale in ((1, 1), (2, 1e3))))
 
 
 def model() -> None:

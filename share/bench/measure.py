@@ -10,7 +10,7 @@ from typing import Sequence
 BUILD = Path(os.environ.get("RPIPE_BUILD", "build/default"))
 MATRICES = Path(os.environ.get("RPIPE_DATA", "../shared"), "matrices")
 
-# With --restarts alone rpipe-run leaves MPI its own transport. Otherwise it protects in place, which on MPICH means TCP.
+# With --restarts alone rpipe-run leaves MPI its own transport. Protection in place means TCP on MPICH.
 SHARED_MEMORY, IN_PLACE = ["--restarts", "1"], ["--spares", "0"]
 COMMON = "-pc_type jacobi -ksp_norm_type unpreconditioned -ksp_rtol 1e-8 -ksp_divtol 1e30 -ksp_max_it 100000"
 
@@ -48,7 +48,8 @@ def race(problem: Sequence[str], solvers: Sequence[str], rounds: int, flags: Seq
     """Times the solvers, each a KSP type with its options, in turns within one job."""
     options = [word for k, solver in enumerate(solvers)
                for word in ("-prefix_push", f"s{k}_", *f"{COMMON} -ksp_type {solver}".split(), "-prefix_pop")]
-    out = run(ranks, flags, [BUILD / "bench/rpipe-bench", *problem, "-solvers", len(solvers), "-rounds", rounds, *options])
+    out = run(ranks, flags,
+              [BUILD / "bench/rpipe-bench", *problem, "-solvers", len(solvers), "-rounds", rounds, *options])
     return [Timing(**json.loads(line)) for line in out.splitlines() if line.startswith("{")]
 
 

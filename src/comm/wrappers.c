@@ -76,6 +76,7 @@ static int Rank(MPI_Comm comm)
   return rank;
 }
 
+/* NOLINTBEGIN(bugprone-macro-parentheses): these macros take whole parameter lists */
 #define LIST(...) __VA_ARGS__
 
 /*
@@ -174,6 +175,8 @@ BY_TWIN(Neighbor_alltoallv, Ineighbor_alltoallv, (SENDS, RECEIVES, MPI_Comm comm
     if (error && RPipeWorld.backend && RPipeWorld.backend->revoke) RPipeWorld.backend->revoke(comm); \
     return RPipeExplain(error); \
   }
+
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 #define PEER      int peer, int tag, MPI_Comm comm
 #define TO_PEER   send, sendCount, sendType, peer, tag, comm

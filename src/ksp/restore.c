@@ -49,14 +49,15 @@ static PetscErrorCode UnpackLedger(RPipeParcel *parcel, KSP ksp)
 /* All take the ledger of the survivor that has reported least, so that collective monitors stay in step. */
 static PetscErrorCode ShareLedger(KSP ksp, KSP survivor)
 {
-  const RPipeBackups *b      = ((KSP_RPipe *)ksp->data)->backups;
-  RPipeParcel        *parcel = NULL;
-  PetscMPIInt least[2]       = {survivor ? (PetscMPIInt)((KSP_RPipe *)survivor->data)->ledger.reported : INT_MAX, b->placement.rank}, size;
+  const RPipeBackups *b        = ((KSP_RPipe *)ksp->data)->backups;
+  const KSP_RPipe    *before   = survivor ? survivor->data : NULL;
+  RPipeParcel        *parcel   = NULL;
+  PetscMPIInt         least[2] = {before ? (PetscMPIInt)before->ledger.reported : INT_MAX, b->placement.rank}, size;
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, least, 1, MPI_2INT, MPI_MINLOC, b->comm));
   PetscCall(RPipeParcelStart((RPipeLabel){0}, &parcel));
-  if (survivor && least[1] == b->placement.rank) PetscCall(PackLedger(survivor, parcel));
+  if (before && least[1] == b->placement.rank) PetscCall(PackLedger(survivor, parcel));
   size = (PetscMPIInt)parcel->size;
   PetscCallMPI(MPI_Bcast(&size, 1, MPI_INT, least[1], b->comm));
   PetscCall(RPipeParcelResize(parcel, size));
@@ -123,11 +124,12 @@ PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeCover *checkpoint,
     standing = (Standing){!old->steady || before->stamp != checkpoint->stamp, old->iteration, old->step,
                           old->scatter ? -old->scatter->wholeStep : 0, old->scatter ? old->history : 0};
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &standing, sizeof standing / sizeof(PetscInt), MPIU_INT, MPI_MAX, rp->backups->comm));
-  const PetscReal initialNorm = before ? before->progress.initialNorm : 0;
+  RPipeProgress saved;
 
-  PetscCall(RPipeCheckpointLoadProgress(rp->vault, rp->backups->comm, checkpoint, &rp->progress));
-  if (survivor == ksp) rp->progress.initialNorm = initialNorm;
+  PetscCall(RPipeCheckpointLoadProgress(rp->vault, rp->backups->comm, checkpoint, &saved));
   PetscCall(ShareLedger(ksp, survivor));
+  saved.initialNorm = rp->progress.initialNorm; /* which the first checkpoint lacks */
+  rp->progress      = saved;
 
   if (record.strategy == KSP_RPIPE_RECOVERY_RECONSTRUCT) {
     why = ChooseStep(ksp, &standing, &step);

@@ -183,7 +183,7 @@ static PetscErrorCode GetBlockSolvers(PC pc, PetscInt *count, KSP **solvers)
 static PetscErrorCode PackBlocks(PC pc, const Solver *outer, RPipeParcel *parcel)
 {
   PetscInt        count = 0, total = 0, *sizes, *rows;
-  const PetscInt *list;
+  const PetscInt *list    = NULL;
   KSP            *solvers = NULL;
   Solver         *blocks;
   IS             *domains = NULL;
@@ -197,7 +197,7 @@ static PetscErrorCode PackBlocks(PC pc, const Solver *outer, RPipeParcel *parcel
   else if (count) PetscCall(PCBJacobiGetLocalBlocks(pc, &count, &list));
   for (PetscInt i = 0; i < count; i++) {
     if (domains) PetscCall(ISGetLocalSize(domains[i], &sizes[i]));
-    else sizes[i] = list[i];
+    else if (list) sizes[i] = list[i];
     total += domains ? sizes[i] : 0;
   }
   PetscCall(RPipeParcelReserve(parcel, total * sizeof *rows, &rows));

@@ -21,12 +21,12 @@ typedef PetscReal Lanes __attribute__((vector_size(LANES * sizeof(PetscReal))));
   #define FOR_EACH_PROCESSOR
 #endif
 
-/* Runs a statement that uses i and width over n reals. Only the last turn has a width that the compiler does not know. */
-#define FOR_LANES(n, statement) \
+/* Makes a call that uses i and width over n reals. Only the last turn has a width that the compiler does not know. */
+#define FOR_LANES(n, call) \
   do { \
     size_t i = 0; \
-    for (const size_t width = LANES; i + LANES <= (n); i += LANES) statement; \
-    for (const size_t width = (n)-i; i < (n); i += LANES) statement; \
+    for (const size_t width = LANES; i + LANES <= (n); i += LANES) (call); \
+    for (const size_t width = (n)-i; i < (n); i += LANES) (call); \
   } while (0)
 
 INLINED Lanes Load(const PetscReal *from, size_t width)
@@ -46,6 +46,11 @@ INLINED Lanes Load(const PetscReal *from, size_t width)
 #define TOTAL(lanes) (((lanes)[0] + (lanes)[1]) + ((lanes)[2] + (lanes)[3]))
 
 #define REALS_PER_SCALAR (sizeof(PetscScalar) / sizeof(PetscReal))
+
+static inline PetscErrorCode LogFlops(double perRow, size_t reals)
+{
+  return PetscLogFlops(perRow * (double)reals / (PetscDefined(USE_COMPLEX) ? 2.0 : 1.0));
+}
 
 /* The arrays of the vectors that are not NULL; those from firstWritten on may be changed. n counts reals. */
 static inline PetscErrorCode OpenArrays(PetscInt count, const Vec vectors[], PetscInt firstWritten, PetscReal *arrays[], size_t *n)

@@ -169,7 +169,7 @@ PetscErrorCode RPipePipelinedAdvance(RPipeState *state, PetscBool *needsReplacem
     PetscCall(OpenArrays(ARRAYS, vectors, M, arrays, &reals));
     Update(reals, arrays, state->folded, state->norm, alpha, beta, state->local);
     PetscCall(CloseArrays(ARRAYS, vectors, M, arrays));
-    PetscCall(PetscLogFlops((state->folded ? 25.0 : 24.0) * reals / REALS_PER_SCALAR));
+    PetscCall(LogFlops(state->folded ? 25 : 24, reals));
   } else {
     PetscCall(VecAYPX(v->z, beta, n));
     PetscCall(VecAYPX(v->q, beta, m));

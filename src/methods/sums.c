@@ -27,9 +27,9 @@ PetscErrorCode RPipeLocalSums(RPipeState *s, PetscInt first, PetscInt count, con
       continue;
     }
     PetscCall(OpenArrays(2, pair, 2, arrays, &n));
-    s->local[first + i] = Dot(n, arrays[0], arrays[1]);
+    s->local[first + i] = arrays[0] && arrays[1] ? Dot(n, arrays[0], arrays[1]) : 0; /* a rank may have no rows */
     PetscCall(CloseArrays(2, pair, 2, arrays));
-    PetscCall(PetscLogFlops(2.0 * n / REALS_PER_SCALAR));
+    PetscCall(LogFlops(2, n));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

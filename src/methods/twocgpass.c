@@ -102,6 +102,6 @@ PetscErrorCode RPipeTwoStepsFused(RPipeState *state, const RPipeTwoSteps *steps)
     state->local[SUM_NORM0] = state->local[SUM_U0R0];
     state->local[SUM_NORM1] = state->local[SUM_U1R1];
   }
-  PetscCall(PetscLogFlops((state->folded ? 80.0 : 92.0) * reals / REALS_PER_SCALAR));
+  PetscCall(LogFlops(state->folded ? 80 : 92, reals));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

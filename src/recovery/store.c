@@ -152,35 +152,45 @@ static void MakeDirectories(char path[])
 }
 
 /* The slot's old file is renamed and overwritten, which on tmpfs is several times faster than filling a new one. */
+static PetscErrorCode OpenSlot(RPipeStore *store, const char path[], char temporary[], File ***slot, int *error)
+{
+  File **link = &store->files;
+
+  PetscFunctionBegin;
+  while (*link && strcmp((*link)->path, path) != 0) link = &(*link)->next;
+  *slot = *link && !rename(path, temporary) ? link : NULL;
+  if (*slot) PetscFunctionReturn(PETSC_SUCCESS);
+  if (*link) PetscCall(DropFile(link, PETSC_FALSE)); /* someone has removed it */
+  MakeDirectories(temporary);
+  const int descriptor = open(temporary, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+
+  if (descriptor < 0) *error = errno;
+  else {
+    flock(descriptor, LOCK_EX | LOCK_NB);
+    PetscCall(AddFile(store, path, descriptor, PETSC_FALSE));
+    *slot = &store->files;
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode WriteParcel(RPipeStore *store, const RPipeParcel *parcel, PetscInt64 stamp)
 {
   char   path[PETSC_MAX_PATH_LEN + 128], temporary[sizeof path + 8];
-  File **link  = &store->files;
+  File **slot  = NULL;
   int    error = 0;
 
   PetscFunctionBegin;
   snprintf(path, sizeof path, "%s/%s-%d-%d.state", store->directory, store->stem, (int)parcel->label->part, (int)(store->writes % SLOTS));
   snprintf(temporary, sizeof temporary, "%s.tmp", path);
-  while (*link && strcmp((*link)->path, path) != 0) link = &(*link)->next;
-  if (*link && rename(path, temporary)) PetscCall(DropFile(link, PETSC_FALSE)); /* someone has removed it */
-  if (!*link || strcmp((*link)->path, path) != 0) {
-    MakeDirectories(temporary);
-    const int descriptor = open(temporary, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
-    if (descriptor < 0) error = errno;
-    else {
-      flock(descriptor, LOCK_EX | LOCK_NB);
-      PetscCall(AddFile(store, path, descriptor, PETSC_FALSE));
-      link = &store->files;
-    }
-  }
-  if (!error) {
+  PetscCall(OpenSlot(store, path, temporary, &slot, &error));
+  if (slot && *slot) {
     void (*const handler)(int) = signal(SIGXFSZ, SIG_IGN); /* a limit on file sizes is a full disk too */
 
-    error = RPipeStateFileWrite((*link)->descriptor, store->fingerprint, stamp, parcel);
+    error = RPipeStateFileWrite((*slot)->descriptor, store->fingerprint, stamp, parcel);
     signal(SIGXFSZ, handler);
     if (!error && rename(temporary, path)) error = errno;
     if (error) unlink(temporary);
-    if (error) PetscCall(DropFile(link, PETSC_FALSE));
+    if (error) PetscCall(DropFile(slot, PETSC_FALSE));
   }
   if (error && !store->warned) {
     fprintf(stderr, "RPipe: warning: cannot store the state in %s: %s; the solve goes on\n", store->directory, strerror(error));

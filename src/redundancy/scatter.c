@@ -20,7 +20,7 @@ static PetscErrorCode FindHalo(Mat A, Mat *diagonalBlock, Mat *offDiagonalBlock,
   if (baij) PetscCall(MatGetBlockSize(A, &bs));
   if (blocks) PetscCall(MatGetSize(*offDiagonalBlock, NULL, count));
   PetscCall(PetscMalloc1(*count + 1, rows));
-  for (PetscInt i = 0; i < *count; i++) (*rows)[i] = blocks[i / bs] * bs + i % bs;
+  for (PetscInt i = 0; blocks && i < *count; i++) (*rows)[i] = blocks[i / bs] * bs + i % bs;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -37,6 +37,7 @@ static void Report(const char token[], char event, int code, const RPipeStatus *
 static _Noreturn void ExecuteRank(char *program[], int descriptor, pid_t parent, pid_t daemon)
 {
   char text[32];
+  int  word = 0;
 
   if (prctl(PR_SET_PDEATHSIG, SIGKILL) || getppid() != parent) _exit(1);
   snprintf(text, sizeof text, "%d", descriptor);
@@ -44,7 +45,8 @@ static _Noreturn void ExecuteRank(char *program[], int descriptor, pid_t parent,
   /* The ranks under one of MPI's daemons die with it. */
   snprintf(text, sizeof text, "%d", (int)daemon);
   setenv(RPIPE_ENV_NODE, text, 0);
-  for (char **word = program; *word; word++) ++*word;
+  do ++program[word++]; /* past the prefix that hid it from mpiexec */
+  while (program[word]);
   execvp(program[0], program);
   Die(errno == ENOENT ? 127 : 126, program[0]);
 }
