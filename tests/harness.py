@@ -61,7 +61,8 @@ def build_tutorial(name):
         raise unittest.SkipTest(f"this PETSc has no {name}, or no compiler for it")
     binary = program(f"tutorial-{source.stem}")
     if not binary.exists():
-        subprocess.run([compiler, "-O1", *CONFIG["PETSC_CFLAGS"].split(), source, "-o", binary,
+        flags = ["-O1"] if name.endswith(".c") else ["-ffree-line-length-none"]
+        subprocess.run([compiler, *flags, *CONFIG["PETSC_CFLAGS"].split(), source, "-o", binary,
                         *CONFIG["PETSC_LIBS"].split(), "-lm"], check=True, cwd=binary.parent)
     return binary
 

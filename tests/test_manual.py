@@ -42,7 +42,8 @@ class Manual(Case):
         shutil.copy(matrix("bcsstk18"), self.dir)
         for example in ("onesolve", "timestep"):
             (self.dir / example).symlink_to(BUILD / "examples" / example)
-        (self.dir / "mpiexec").symlink_to(CONFIG["MPIEXEC"])
+        (self.dir / "mpiexec").write_text(f'#!/bin/sh\nexec {CONFIG["MPIEXEC"]} "$@"\n')
+        (self.dir / "mpiexec").chmod(0o755)
         blocks = re.findall(r"^```sh\n(.*?)^```", MANUAL, re.M | re.S)
         self.assertGreaterEqual(len(blocks), 5)
         for block in blocks:

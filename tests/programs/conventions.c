@@ -242,7 +242,7 @@ static PetscErrorCode TestOptions(void)
   PetscCall(Open(PETSC_COMM_WORLD, NULL, &s));
   PetscCall(
     PetscOptionsInsertString(NULL, "-my_ksp_rpipe_copies 2 -my_ksp_rpipe_replace_every 30 -my_ksp_rpipe_fail 0+2@12 -my_ksp_rpipe_monitor "
-                                   "-my_ksp_rpipe_state_dir state -my_rpipe_local_pc_type icc -ksp_rpipe_recovery rollback"));
+                                   "-my_ksp_rpipe_state_dir state -my_rpipe_local_pc_type sor -ksp_rpipe_recovery rollback"));
   PetscCall(KSPSetOptionsPrefix(s.ksp, "my_"));
   PetscCall(KSPSetFromOptions(s.ksp));
   EXPECT(!KSPRPipeGetCopies(s.ksp, &number) && number == 2);
