@@ -76,6 +76,17 @@ static int Rank(MPI_Comm comm)
   return rank;
 }
 
+static int FailGuarded(MPI_Comm comm, int error)
+{
+  const RPipeBackend *backend = RPipeWorld.backend;
+
+  if (backend && backend->revoke) backend->revoke(comm);
+  RPipeExplain(error);
+  /* The other ranks are still in the call, and MPICH may have left receives that point into this stack. */
+  if (RPipeWorld.interrupted && backend && !backend->revoke) RPipeWorldGiveUp("a process died while a communicator was being made");
+  return error;
+}
+
 /* NOLINTBEGIN(bugprone-macro-parentheses): these macros take whole parameter lists */
 #define LIST(...) __VA_ARGS__
 
@@ -163,17 +174,20 @@ BY_TWIN(Neighbor_alltoallv, Ineighbor_alltoallv, (SENDS, RECEIVES, MPI_Comm comm
     return RPipeExplain(error); \
   }
 
-/* Making a communicator has no nonblocking form. The barrier first keeps the time in which a death can wedge it short. */
+/*
+  Making a communicator has no nonblocking form. The first barrier waits for the slowest rank, and may let some through although
+  a rank has died in it. The second takes microseconds, which keeps the time in which a death can wedge the call short.
+*/
 #define GUARDED(Name, parameters, arguments) \
   EXPORT int(MPI_##Name) parameters \
   { \
     if (!RPipeWorld.polling) return PMPI_##Name arguments; \
-    if ((MPI_Barrier)(comm)) return MPI_ERR_OTHER; \
+    for (int pass = 0; pass < 2; pass++) \
+      if ((MPI_Barrier)(comm)) return MPI_ERR_OTHER; \
     RPipeGuardBegin("MPI_" #Name "()"); \
     const int error = PMPI_##Name arguments; \
     RPipeGuardEnd(); \
-    if (error && RPipeWorld.backend && RPipeWorld.backend->revoke) RPipeWorld.backend->revoke(comm); \
-    return RPipeExplain(error); \
+    return error ? FailGuarded(comm, error) : MPI_SUCCESS; \
   }
 
 /* NOLINTEND(bugprone-macro-parentheses) */
