@@ -107,7 +107,7 @@ def storing() -> None:
           "Ratio")
     with tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
         times = race(LARGE, [f"rpipecg {strategy} {state}" for strategy in ("", ROLLBACK)
-                             for state in ("", f"-ksp_rpipe_state_dir {directory}")], 7)
+                             for state in ("", f"-ksp_rpipe_state_dir {directory}")], 3)
     for k, strategy in ((0, "reconstruct"), (2, "rollback")):
         row(strategy, summary(ratios(times[k + 1], times[k]), 1.05))
 
