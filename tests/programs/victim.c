@@ -1,8 +1,10 @@
 /*
   An application that recovers in place, whose processes die at chosen places: DIE=halo:2:30,rebuild:4:1 kills process 2 at its
-  30th halo, and process 4 at its first rebuild. It solves twice, and checks each x against a matrix of its own.
+  30th halo, and process 4 at its first rebuild. With rebuild:4:1+250 it dies 250 microseconds later, wherever it then is.
+  It solves twice, and checks each x against a matrix of its own.
 */
 #include <signal.h>
+#include <time.h>
 #include "../support/support.h"
 #include "ksp/rpipeimpl.h"
 
@@ -10,15 +12,28 @@
 
 static PetscBool inPreconditioner;
 
+static void DieIn(long microseconds)
+{
+  const struct itimerspec delay = {.it_value = {microseconds / 1000000, microseconds % 1000000 * 1000}};
+  struct sigevent         event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGKILL};
+  timer_t                 timer;
+
+  if (timer_create(CLOCK_MONOTONIC, &event, &timer) || timer_settime(timer, 0, &delay, NULL)) abort();
+}
+
 static void Pass(const char place[], int *count)
 {
-  char wanted[64], list[256];
-  int  process;
+  char        wanted[64], list[256];
+  const char *rest;
+  int         process;
 
   MPI_Comm_rank(MPI_COMM_WORLD, &process);
-  snprintf(wanted, sizeof wanted, ",%s:%d:%d,", place, process, ++*count);
+  snprintf(wanted, sizeof wanted, ",%s:%d:%d", place, process, ++*count);
   snprintf(list, sizeof list, ",%s,", getenv("DIE") ? getenv("DIE") : "");
-  if (strstr(list, wanted)) raise(SIGKILL);
+  if (!(rest = strstr(list, wanted))) return;
+  rest += strlen(wanted);
+  if (*rest == ',') raise(SIGKILL);
+  if (*rest == '+') DieIn(strtol(rest, NULL, 10));
 }
 
 #define PASS(place) \
