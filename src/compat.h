@@ -9,9 +9,13 @@
 #endif
 
 #if PETSC_VERSION_LT(3, 20, 0)
-  #define PetscAssertPointer       PetscValidPointer
-  #define PetscLogIsActive(active) (*(active) = (PetscBool)(PetscLogPLB != NULL), PETSC_SUCCESS)
+  #define PCGAMGSetParallelCoarseGridSolve PCGAMGSetUseParallelCoarseGridSolve
+  #define PetscAssertPointer               PetscValidPointer
+  #define PetscLogIsActive(active)         (*(active) = (PetscBool)(PetscLogPLB != NULL), PETSC_SUCCESS)
 #endif
+
+/* The releases for which the heads in ksp/description.h were checked against PETSc's source. */
+#define RPIPE_KNOWS_PRIVATE_HEADS PETSC_VERSION_LT(3, 23, 0)
 
 #if !defined(PETSC_INT64_MAX)
   #define PETSC_INT64_MAX INT64_MAX

@@ -158,6 +158,25 @@ class Places(Case):
                 self.assertEqual(out.count("; reconstruct,"), 2, out)
                 self.assertEqual(solves[1], (undisturbed, 3))  # the same preconditioner, on fewer ranks
 
+    def test_the_new_preconditioner_views_like_the_old(self):
+        for options in ("-blocks", "-multigrid"):
+            with self.subTest(options):
+                (before, undisturbed), (after, solves) = (self.survive(places, options, "-ksp_view")
+                                                          for places in ("", "step:0:8"))
+                views = [re.sub(r"allocated nonzeros=\d+", "", out.rpartition("\nPC Object")[2])
+                         for out in (before, after)]
+                self.assertRegex(views[0], "ordering: nd|damping factor=0.8")
+                self.assertEqual((views[1], solves[1]), (views[0], undisturbed[1]))
+
+    def test_a_new_rank_0_knows_which_options_were_used(self):
+        out, _ = self.survive("step:0:20", "-blocks", "-misspelt", "-options_left")
+        self.assertEqual(re.findall(r"Option left: name:(\S+)", out), ["-misspelt"])
+
+    def test_a_lost_monitor_is_reported(self):
+        for options, warnings in ((["-own_monitor"], 1), (["-ksp_monitor"], 0)):
+            job = self.succeeds(*launch(3), program("victim"), *options, env={"DIE": "step:0:20"})
+            self.assertEqual(job.err.count("a monitor set in code is lost"), warnings, job)
+
     def test_a_lagged_preconditioner_does_not_ease_the_tolerance(self):
         self.survive("step:1:20", "-lagged", "-pc_type", "jacobi", "-ksp_norm_type", "preconditioned")
 
@@ -169,6 +188,7 @@ class Places(Case):
         cases = [("outside:1:1", [], {}, "outside a protected solve"),
                  ("step:1:20", ["-shell_pc"], {},
                   "cannot rebuild this type of preconditioner without RPipeSetConfigure"),
+                 ("step:1:20", ["-blocks", "-shell_block"], {}, "cannot rebuild a shell inside the preconditioner"),
                  ("step:1:20", ["-stale_norm"], {}, "from before a failure"),
                  ("step:1:20", ["-stale_product"], {}, "from before a failure")]
         if HYDRA:

@@ -1,14 +1,31 @@
 /* Brings the options that the application set or cleared in code to a replacement, which has only read the command line. */
 #include "ksp/rpipeimpl.h"
 
+/* One item, in which each name ends with a null character. */
+static PetscErrorCode PackNames(PetscInt count, char *const names[], RPipeParcel *parcel)
+{
+  size_t bytes = 0;
+  char  *room;
+
+  PetscFunctionBegin;
+  for (PetscInt i = 0; i < count; i++) bytes += strlen(names[i]) + 1;
+  PetscCall(RPipeParcelReserve(parcel, bytes, &room));
+  for (PetscInt i = 0; i < count; i++) room = stpcpy(room, names[i]) + 1;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode RPipeDatabasePack(RPipeParcel *parcel)
 {
-  char *all;
+  PetscInt unused;
+  char    *all, **names, **values;
 
   PetscFunctionBegin;
   PetscCall(PetscOptionsGetAll(NULL, &all));
   PetscCall(RPipeParcelPutString(parcel, all));
   PetscCall(PetscFree(all));
+  PetscCall(PetscOptionsLeftGet(NULL, &unused, &names, &values));
+  PetscCall(PackNames(unused, names, parcel));
+  PetscCall(PetscOptionsLeftRestore(NULL, &unused, &names, &values));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -60,17 +77,40 @@ static PetscErrorCode ApplyDifference(const char these[], const char those[], Pe
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* A replacement skips the assembly. As rank 0 it would call the options that the assembly read unused. */
+static PetscErrorCode MarkUsed(const char unused[], size_t bytes)
+{
+  PetscInt  count;
+  PetscBool found;
+  char    **names, **values, key[512];
+
+  PetscFunctionBegin;
+  PetscCall(PetscOptionsLeftGet(NULL, &count, &names, &values));
+  for (PetscInt i = 0; i < count; i++) {
+    size_t at = 0;
+
+    while (at < bytes && strcmp(unused + at, names[i]) != 0) at += strlen(unused + at) + 1;
+    PetscCall(PetscSNPrintf(key, sizeof key, "-%s", names[i]));
+    if (at == bytes) PetscCall(PetscOptionsHasName(NULL, NULL, key, &found));
+  }
+  PetscCall(PetscOptionsLeftRestore(NULL, &count, &names, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode RPipeDatabaseUnpack(RPipeParcel *list)
 {
-  const char *theirs;
+  const char *theirs, *unused;
   char       *own;
+  size_t      bytes;
 
   PetscFunctionBegin;
   PetscCall(RPipeParcelsGet(list, &theirs, NULL));
+  PetscCall(RPipeParcelsGet(list, &unused, &bytes));
   if (!RPipeNewcomer) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscOptionsGetAll(NULL, &own));
   PetscCall(ApplyDifference(own, theirs, PETSC_FALSE));
   PetscCall(ApplyDifference(theirs, own, PETSC_TRUE));
   PetscCall(PetscFree(own));
+  PetscCall(MarkUsed(unused, bytes));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -18,7 +18,7 @@ typedef struct {
 /* What only the application can make again, or NULL. */
 static PetscErrorCode FindUncopiable(KSP ksp, const char **what)
 {
-  PetscBool amatHasEntries, pmatHasEntries, described;
+  PetscBool amatHasEntries, pmatHasEntries, described, hasInnerShell;
   Mat       A, pmat;
 
   PetscFunctionBegin;
@@ -27,7 +27,8 @@ static PetscErrorCode FindUncopiable(KSP ksp, const char **what)
   PetscCall(RPipeMatHasEntries(pmat, &pmatHasEntries));
   PetscCall(PetscObjectTypeCompareAny((PetscObject)ksp->pc, &described, PCNONE, PCJACOBI, PCPBJACOBI, PCVPBJACOBI, PCBJACOBI, PCASM, PCSOR,
                                       PCGAMG, PCHYPRE, PCML, PCCHOLESKY, PCLU, PCREDUNDANT, ""));
-  *what = NULL;
+  PetscCall(RPipeSettingsFindInnerShell(ksp, &hasInnerShell));
+  *what = hasInnerShell ? "a shell inside the preconditioner" : NULL;
   if (ksp->converged != KSPConvergedDefault && ksp->converged != KSPConvergedSkip) *what = "a convergence test set in code";
   if (ksp->postsolve) *what = "a post-solve hook";
   if (A->nullsp && A->nullsp->remove) *what = "a null space given by a function";

@@ -156,6 +156,8 @@ typedef struct RPipeSettings RPipeSettings;
 PetscErrorCode               RPipeSettingsPack(KSP ksp, RPipeParcel *parcel);
 PetscErrorCode               RPipeSettingsApply(RPipeParcel *list, KSP ksp, RPipeSettings **pending);
 PetscErrorCode               RPipeSettingsFinish(KSP ksp, RPipeSettings **pending);
+/* Collective. Whether a block or a level of the preconditioner is a shell. */
+PetscErrorCode RPipeSettingsFindInnerShell(KSP ksp, PetscBool *found);
 
 /* database.c */
 PetscErrorCode RPipeDatabasePack(RPipeParcel *parcel);

@@ -1,167 +1,27 @@
-/* Reads how a KSP and its preconditioner were configured, in code or by options, and configures a new one alike. */
-#include <petsc/private/pcgamgimpl.h>
+/* Carries the settings of a KSP to a new one, with those of the solvers inside its preconditioner. */
+#include "ksp/description.h"
 #include "ksp/rpipeimpl.h"
 
-#define NAME_SIZE 32
-
-/* The outer KSP, that of a block of the preconditioner, or the local one. */
 typedef struct {
-  char        kspType[NAME_SIZE], pcType[NAME_SIZE];
-  PetscReal   rtol, abstol, divtol;
-  PetscInt    maxIterations;
-  KSPNormType norm;
-  PetscBool   useAmat;
-  union {
-    struct {
-      PCJacobiType type;
-      PetscBool    useAbs;
-    } jacobi;
-    struct {
-      MatSORType type;
-      PetscReal  omega;
-      PetscInt   iterations, localIterations;
-    } sor;
-    struct {
-      char               package[NAME_SIZE];
-      PetscInt           levels;
-      MatFactorShiftType shiftType;
-      PetscReal          shift, zeroPivot;
-    } factor;
-    struct {
-      char      type[NAME_SIZE];
-      PetscReal threshold[PETSC_MG_MAXLEVELS], thresholdScale;
-      PetscInt  coarseRows, rowsPerRank;
-    } gamg;
-    PCASMType schwarz;
-  };
-} Solver;
-
-typedef struct {
-  Solver                 solver, local;
+  RPipeDescription       solver, local;
   PetscBool              fromOptions, skipsTest, errorIfNotConverged, reusesPC, resetsHistory;
   KSPConvergedDefaultCtx test;
-  PetscInt               tabLevel, checkFrom, historySize;
+  PetscInt               tabLevel, checkFrom, historySize, monitors;
 } Header;
 
+/* One level of GAMG. The first is the coarsest, whose smoother is its solver. */
+typedef struct {
+  RPipeDescription down, up;
+  PetscBool        hasOwnUp;
+  PetscInt         cycles;
+} Level;
+
 struct RPipeSettings {
-  Solver   *blocks;
-  PetscInt  blockCount;
-  PetscBool reusesPC;
+  RPipeDescription *blocks;
+  Level            *levels;
+  PetscInt          blockCount, levelCount, monitors;
+  PetscBool         reusesPC;
 };
-
-static PetscBool Is(const Solver *solver, const char type[])
-{
-  return (PetscBool)!strcmp(solver->pcType, type);
-}
-
-static PetscBool IsIncomplete(const Solver *solver)
-{
-  return (PetscBool)(Is(solver, PCICC) || Is(solver, PCILU));
-}
-
-static PetscBool IsFactor(const Solver *solver)
-{
-  return (PetscBool)(IsIncomplete(solver) || Is(solver, PCCHOLESKY) || Is(solver, PCLU));
-}
-
-static void CopyName(char to[NAME_SIZE], const char from[])
-{
-  snprintf(to, NAME_SIZE, "%s", from ? from : "");
-}
-
-static PetscErrorCode Describe(KSP ksp, Solver *d)
-{
-  const PC      pc = ksp->pc;
-  MatSolverType package;
-
-  PetscFunctionBegin;
-  *d = (Solver){.rtol          = ksp->rtol,
-                .abstol        = ksp->abstol,
-                .divtol        = ksp->divtol,
-                .maxIterations = ksp->max_it,
-                .norm          = ksp->normtype_set,
-                .useAmat       = pc->useAmat};
-  CopyName(d->kspType, ((PetscObject)ksp)->type_name);
-  CopyName(d->pcType, ((PetscObject)pc)->type_name);
-  if (Is(d, PCJACOBI)) {
-    PetscCall(PCJacobiGetType(pc, &d->jacobi.type));
-    PetscCall(PCJacobiGetUseAbs(pc, &d->jacobi.useAbs));
-  } else if (Is(d, PCSOR)) {
-    PetscCall(PCSORGetSymmetric(pc, &d->sor.type));
-    PetscCall(PCSORGetOmega(pc, &d->sor.omega));
-    PetscCall(PCSORGetIterations(pc, &d->sor.iterations, &d->sor.localIterations));
-  } else if (IsFactor(d)) {
-    PetscCall(PCFactorGetMatSolverType(pc, &package));
-    CopyName(d->factor.package, package);
-    if (IsIncomplete(d)) PetscCall(PCFactorGetLevels(pc, &d->factor.levels));
-    PetscCall(PCFactorGetShiftType(pc, &d->factor.shiftType));
-    PetscCall(PCFactorGetShiftAmount(pc, &d->factor.shift));
-    PetscCall(PCFactorGetZeroPivot(pc, &d->factor.zeroPivot));
-  } else if (Is(d, PCGAMG)) {
-    const PC_GAMG *gamg = ((PC_MG *)pc->data)->innerctx; /* it has no getters for these */
-
-    CopyName(d->gamg.type, gamg->gamg_type_name);
-    memcpy(d->gamg.threshold, gamg->threshold, sizeof d->gamg.threshold);
-    d->gamg.thresholdScale = gamg->threshold_scale;
-    d->gamg.coarseRows     = gamg->coarse_eq_limit;
-    d->gamg.rowsPerRank    = gamg->min_eq_proc;
-  } else if (Is(d, PCASM)) PetscCall(PCASMGetType(pc, &d->schwarz));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-static PetscErrorCode ConfigurePC(const Solver *d, PC pc)
-{
-  PetscReal threshold[PETSC_MG_MAXLEVELS];
-
-  PetscFunctionBegin;
-  PetscCall(PCSetUseAmat(pc, d->useAmat));
-  if (Is(d, PCJACOBI)) {
-    PetscCall(PCJacobiSetType(pc, d->jacobi.type));
-    PetscCall(PCJacobiSetUseAbs(pc, d->jacobi.useAbs));
-  } else if (Is(d, PCSOR)) {
-    PetscCall(PCSORSetSymmetric(pc, d->sor.type));
-    PetscCall(PCSORSetOmega(pc, d->sor.omega));
-    PetscCall(PCSORSetIterations(pc, d->sor.iterations, d->sor.localIterations));
-  } else if (IsFactor(d)) {
-    if (*d->factor.package) PetscCall(PCFactorSetMatSolverType(pc, d->factor.package));
-    if (IsIncomplete(d)) PetscCall(PCFactorSetLevels(pc, d->factor.levels));
-    PetscCall(PCFactorSetShiftType(pc, d->factor.shiftType));
-    PetscCall(PCFactorSetShiftAmount(pc, d->factor.shift));
-    PetscCall(PCFactorSetZeroPivot(pc, d->factor.zeroPivot));
-  } else if (Is(d, PCGAMG)) {
-    if (strcmp(((PC_GAMG *)((PC_MG *)pc->data)->innerctx)->gamg_type_name, d->gamg.type) != 0) PetscCall(PCGAMGSetType(pc, d->gamg.type));
-    memcpy(threshold, d->gamg.threshold, sizeof threshold);
-    PetscCall(PCGAMGSetThresholdScale(pc, d->gamg.thresholdScale));
-    PetscCall(PCGAMGSetThreshold(pc, threshold, PETSC_MG_MAXLEVELS));
-    PetscCall(PCGAMGSetCoarseEqLim(pc, d->gamg.coarseRows));
-    PetscCall(PCGAMGSetProcEqLim(pc, d->gamg.rowsPerRank));
-  } else if (Is(d, PCASM)) PetscCall(PCASMSetType(pc, d->schwarz));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-static PetscErrorCode SetTypes(const Solver *d, KSP ksp)
-{
-  PC pc;
-
-  PetscFunctionBegin;
-  PetscCall(KSPSetType(ksp, d->kspType));
-  PetscCall(KSPGetPC(ksp, &pc));
-  PetscCall(PCSetType(pc, d->pcType));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-/* The options come first: they may hold more than a description does, but the description is what was in force. */
-static PetscErrorCode Configure(const Solver *d, PetscBool fromOptions, KSP ksp)
-{
-  PetscFunctionBegin;
-  PetscCall(SetTypes(d, ksp));
-  if (fromOptions) PetscCall(KSPSetFromOptions(ksp));
-  PetscCall(SetTypes(d, ksp));
-  PetscCall(KSPSetTolerances(ksp, d->rtol, d->abstol, d->divtol, d->maxIterations));
-  PetscCall(KSPSetNormType(ksp, d->norm));
-  PetscCall(ConfigurePC(d, ksp->pc));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
 
 /* None, unless the preconditioner is made of blocks that each lie on one rank. */
 static PetscErrorCode GetBlockSolvers(PC pc, PetscInt *count, KSP **solvers)
@@ -180,20 +40,20 @@ static PetscErrorCode GetBlockSolvers(PC pc, PetscInt *count, KSP **solvers)
 }
 
 /* The blocks' solvers, their sizes, and for ASM their rows. A rank that takes over several parts keeps all of their blocks. */
-static PetscErrorCode PackBlocks(PC pc, const Solver *outer, RPipeParcel *parcel)
+static PetscErrorCode PackBlocks(PC pc, const RPipeDescription *outer, RPipeParcel *parcel)
 {
-  PetscInt        count = 0, total = 0, *sizes, *rows;
-  const PetscInt *list    = NULL;
-  KSP            *solvers = NULL;
-  Solver         *blocks;
-  IS             *domains = NULL;
+  PetscInt          count = 0, total = 0, *sizes, *rows;
+  const PetscInt   *list    = NULL;
+  KSP              *solvers = NULL;
+  RPipeDescription *blocks;
+  IS               *domains = NULL;
 
   PetscFunctionBegin;
   PetscCall(GetBlockSolvers(pc, &count, &solvers));
   PetscCall(RPipeParcelReserve(parcel, count * sizeof *blocks, &blocks));
-  for (PetscInt i = 0; i < count; i++) PetscCall(Describe(solvers[i], &blocks[i]));
+  for (PetscInt i = 0; i < count; i++) PetscCall(RPipeDescribe(solvers[i], &blocks[i]));
   PetscCall(RPipeParcelReserve(parcel, count * sizeof *sizes, &sizes));
-  if (Is(outer, PCASM)) PetscCall(PCASMGetLocalSubdomains(pc, NULL, &domains, NULL));
+  if (RPipeDescribesPC(outer, PCASM)) PetscCall(PCASMGetLocalSubdomains(pc, NULL, &domains, NULL));
   else if (count) PetscCall(PCBJacobiGetLocalBlocks(pc, &count, &list));
   for (PetscInt i = 0; i < count; i++) {
     if (domains) PetscCall(ISGetLocalSize(domains[i], &sizes[i]));
@@ -210,7 +70,7 @@ static PetscErrorCode PackBlocks(PC pc, const Solver *outer, RPipeParcel *parcel
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode UnpackBlocks(RPipeParcel *list, const Solver *outer, PC pc, RPipeSettings *pending)
+static PetscErrorCode UnpackBlocks(RPipeParcel *list, const RPipeDescription *outer, PC pc, RPipeSettings *pending)
 {
   PetscInt *sizes, *rows, count, total;
   IS       *domains;
@@ -219,8 +79,8 @@ static PetscErrorCode UnpackBlocks(RPipeParcel *list, const Solver *outer, PC pc
   PetscCall(RPipeParcelsJoin(list, sizeof *pending->blocks, &pending->blocks, &pending->blockCount));
   PetscCall(RPipeParcelsJoin(list, sizeof *sizes, &sizes, &count));
   PetscCall(RPipeParcelsJoin(list, sizeof *rows, &rows, &total));
-  if (count && Is(outer, PCBJACOBI)) PetscCall(PCBJacobiSetLocalBlocks(pc, count, sizes));
-  if (count && Is(outer, PCASM)) {
+  if (count && RPipeDescribesPC(outer, PCBJACOBI)) PetscCall(PCBJacobiSetLocalBlocks(pc, count, sizes));
+  if (count && RPipeDescribesPC(outer, PCASM)) {
     PetscCall(PetscMalloc1(count, &domains));
     for (PetscInt i = 0, start = 0; i < count; start += sizes[i++])
       PetscCall(ISCreateGeneral(PETSC_COMM_SELF, sizes[i], sizes[i] ? rows + start : NULL, PETSC_COPY_VALUES, &domains[i]));
@@ -229,6 +89,106 @@ static PetscErrorCode UnpackBlocks(RPipeParcel *list, const Solver *outer, PC pc
   }
   PetscCall(PetscFree(sizes));
   PetscCall(PetscFree(rows));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* None, unless the preconditioner is GAMG. */
+static PetscErrorCode GetLevels(PC pc, PetscInt *count, PC_MG_Levels ***levels)
+{
+  PetscBool multigrid;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCGAMG, &multigrid));
+  *levels = multigrid ? ((PC_MG *)pc->data)->levels : NULL;
+  *count  = *levels ? ((PC_MG *)pc->data)->nlevels : 0;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode PackLevels(PC pc, RPipeParcel *parcel)
+{
+  PC_MG_Levels **levels;
+  Level         *packed;
+  PetscInt       count;
+
+  PetscFunctionBegin;
+  PetscCall(GetLevels(pc, &count, &levels));
+  PetscCall(RPipeParcelReserve(parcel, count * sizeof *packed, &packed));
+  for (PetscInt i = 0; i < count; i++) {
+    packed[i] = (Level){.hasOwnUp = (PetscBool)(levels[i]->smoothu != levels[i]->smoothd), .cycles = levels[i]->cycles};
+    PetscCall(RPipeDescribe(levels[i]->smoothd, &packed[i].down));
+    PetscCall(RPipeDescribe(levels[i]->smoothu, &packed[i].up));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* The levels are the same on all ranks, so any part has them. */
+static PetscErrorCode UnpackLevels(RPipeParcel *list, RPipeSettings *pending)
+{
+  const Level *levels;
+  size_t       bytes;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeParcelsGet(list, &levels, &bytes));
+  pending->levelCount = (PetscInt)(bytes / sizeof *levels);
+  PetscCall(PetscMalloc1(pending->levelCount, &pending->levels));
+  PetscCall(PetscArraycpy(pending->levels, levels, pending->levelCount));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode ConfigureLevel(const Level *level, PC pc, PetscInt index)
+{
+  KSP down, up;
+  Mat A, pmat;
+
+  PetscFunctionBegin;
+  PetscCall(PCMGSetCycleTypeOnLevel(pc, index, (PCMGCycleType)level->cycles));
+  PetscCall(PCMGGetSmoother(pc, index, &down));
+  PetscCall(RPipeConfigureAs(&level->down, PETSC_FALSE, down));
+  if (!level->hasOwnUp) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PCMGGetSmootherUp(pc, index, &up));
+  PetscCall(KSPGetOperators(down, &A, &pmat));
+  PetscCall(KSPSetOperators(up, A, pmat));
+  PetscCall(KSPSetInitialGuessNonzero(up, PETSC_TRUE));
+  PetscCall(RPipeConfigureAs(&level->up, PETSC_FALSE, up));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Another layout may give fewer levels. The coarsest stays the coarsest, and the others count from the finest. */
+static PetscErrorCode ConfigureLevels(const RPipeSettings *pending, PC pc)
+{
+  PC_MG_Levels **levels;
+  PetscInt       count;
+
+  PetscFunctionBegin;
+  PetscCall(GetLevels(pc, &count, &levels));
+  if (count > pending->levelCount || (count == 1 && pending->levelCount > 1)) PetscFunctionReturn(PETSC_SUCCESS);
+  for (PetscInt i = 0; i < count; i++) PetscCall(ConfigureLevel(&pending->levels[i ? pending->levelCount - count + i : 0], pc, i));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscBool HasShellPC(KSP ksp)
+{
+  const char *type = ((PetscObject)ksp->pc)->type_name;
+
+  return (PetscBool)(type && !strcmp(type, PCSHELL));
+}
+
+PetscErrorCode RPipeSettingsFindInnerShell(KSP ksp, PetscBool *found)
+{
+  PC_MG_Levels **levels;
+  KSP           *blocks = NULL;
+  PetscInt       count  = 0;
+  PetscBool      hasBlocks;
+  int            shells = 0;
+
+  PetscFunctionBegin;
+  PetscCall(GetBlockSolvers(ksp->pc, &count, &blocks));
+  for (PetscInt i = 0; i < count; i++) shells |= HasShellPC(blocks[i]);
+  PetscCall(PetscObjectTypeCompareAny((PetscObject)ksp->pc, &hasBlocks, PCBJACOBI, PCASM, ""));
+  if (hasBlocks) PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &shells, 1, MPI_INT, MPI_MAX, PetscObjectComm((PetscObject)ksp)));
+  PetscCall(GetLevels(ksp->pc, &count, &levels));
+  for (PetscInt i = 0; i < count; i++) shells |= HasShellPC(levels[i]->smoothd) || HasShellPC(levels[i]->smoothu);
+  *found = (PetscBool)shells;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -242,15 +202,17 @@ PetscErrorCode RPipeSettingsPack(KSP ksp, RPipeParcel *parcel)
                              .resetsHistory       = ksp->res_hist_reset,
                              .tabLevel            = ((PetscObject)ksp)->tablevel,
                              .checkFrom           = ksp->chknorm,
+                             .monitors            = ksp->numbermonitors,
                              .historySize         = ksp->res_hist ? (PetscInt)ksp->res_hist_max : 0};
 
   PetscFunctionBegin;
   if (ksp->converged == KSPConvergedDefault) header.test = *(KSPConvergedDefaultCtx *)ksp->cnvP;
-  PetscCall(Describe(ksp, &header.solver));
-  if (rp->local) PetscCall(Describe(rp->local, &header.local));
+  PetscCall(RPipeDescribe(ksp, &header.solver));
+  if (rp->local) PetscCall(RPipeDescribe(rp->local, &header.local));
   PetscCall(RPipeParcelPut(parcel, &header, sizeof header));
   PetscCall(RPipeParcelPutString(parcel, ((PetscObject)ksp)->prefix));
   PetscCall(PackBlocks(ksp->pc, &header.solver, parcel));
+  PetscCall(PackLevels(ksp->pc, parcel));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -265,7 +227,7 @@ PetscErrorCode RPipeSettingsApply(RPipeParcel *list, KSP ksp, RPipeSettings **pe
   PetscCall(RPipeParcelsGet(list, &prefix, NULL));
   PetscCall(KSPSetOptionsPrefix(ksp, prefix));
   PetscCall(PetscObjectSetTabLevel((PetscObject)ksp, header->tabLevel));
-  PetscCall(Configure(&header->solver, header->fromOptions, ksp));
+  PetscCall(RPipeConfigureAs(&header->solver, header->fromOptions, ksp));
   PetscCall(KSPSetErrorIfNotConverged(ksp, header->errorIfNotConverged));
   PetscCall(KSPSetCheckNormIteration(ksp, header->checkFrom));
   if (header->skipsTest) PetscCall(KSPSetConvergenceTest(ksp, KSPConvergedSkip, NULL, NULL));
@@ -275,15 +237,17 @@ PetscErrorCode RPipeSettingsApply(RPipeParcel *list, KSP ksp, RPipeSettings **pe
   if (header->historySize) PetscCall(KSPSetResidualHistory(ksp, NULL, header->historySize, header->resetsHistory));
   if (*header->local.kspType) {
     PetscCall(KSPRPipeGetLocalKSP(ksp, &local));
-    PetscCall(Configure(&header->local, PETSC_FALSE, local));
+    PetscCall(RPipeConfigureAs(&header->local, PETSC_FALSE, local));
   }
   PetscCall(PetscNew(pending));
   (*pending)->reusesPC = header->reusesPC;
+  (*pending)->monitors = header->monitors;
   PetscCall(UnpackBlocks(list, &header->solver, ksp->pc, *pending));
+  PetscCall(UnpackLevels(list, *pending));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* The blocks' solvers exist only after the set-up, and factor only after that. */
+/* The blocks' solvers and the levels exist only after the set-up, and the blocks factor only after that. */
 PetscErrorCode RPipeSettingsFinish(KSP ksp, RPipeSettings **pending)
 {
   PetscInt count   = 0;
@@ -294,7 +258,12 @@ PetscErrorCode RPipeSettingsFinish(KSP ksp, RPipeSettings **pending)
   PetscCall(KSPSetReusePreconditioner(ksp, (*pending)->reusesPC));
   PetscCall(GetBlockSolvers(ksp->pc, &count, &solvers));
   for (PetscInt i = 0; i < count && count == (*pending)->blockCount; i++)
-    if (!solvers[i]->setupstage) PetscCall(Configure(&(*pending)->blocks[i], PETSC_FALSE, solvers[i]));
+    if (!solvers[i]->setupstage) PetscCall(RPipeConfigureAs(&(*pending)->blocks[i], PETSC_FALSE, solvers[i]));
+  PetscCall(ConfigureLevels(*pending, ksp->pc));
+  if (ksp->numbermonitors < (*pending)->monitors)
+    PetscCall(PetscFPrintf(PetscObjectComm((PetscObject)ksp), stderr,
+                           "RPipe: a monitor set in code is lost in this recovery; set it again through RPipeSetConfigure()\n"));
+  PetscCall(PetscFree((*pending)->levels));
   PetscCall(PetscFree((*pending)->blocks));
   PetscCall(PetscFree(*pending));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -118,17 +118,45 @@ static PetscErrorCode Configure(KSP ksp, void *calls)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Three blocks to a rank with ICC(2), and none of it in the options. */
+/* Three blocks to a rank with reordered ICC(2), and none of it in the options. */
 static PetscErrorCode ConfigureBlocks(KSP ksp)
 {
   KSP *blocks;
+  Mat  block;
 
   PetscFunctionBegin;
   PetscCall(PCSetType(ksp->pc, PCBJACOBI));
   PetscCall(PCBJacobiSetLocalBlocks(ksp->pc, 3, NULL));
   PetscCall(KSPSetUp(ksp));
   PetscCall(PCBJacobiGetSubKSP(ksp->pc, NULL, NULL, &blocks));
-  for (int i = 0; i < 3; i++) PetscCall(PCSetType(blocks[i]->pc, PCICC) || PCFactorSetLevels(blocks[i]->pc, 2));
+  for (int i = 0; i < 3; i++) {
+    PetscCall(PCSetType(blocks[i]->pc, PCICC) || PCFactorSetLevels(blocks[i]->pc, 2) || PCFactorSetFill(blocks[i]->pc, 3));
+    PetscCall(PCFactorSetMatOrderingType(blocks[i]->pc, MATORDERINGND));
+  }
+  if (Has("-shell_block") && PetscGlobalRank == 2) PetscCall(KSPGetOperators(blocks[1], &block, NULL) || TestShellPC(blocks[1]->pc, block));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Plain aggregation in a W-cycle, with SOR sweeps that go forward on the way down and backward on the way up. */
+static PetscErrorCode ConfigureMultigrid(KSP ksp)
+{
+  const PC pc = ksp->pc;
+  KSP      smoothers[2];
+  Mat      A;
+
+  PetscFunctionBegin;
+  PetscCall(PCSetType(pc, PCGAMG) || PCGAMGSetNSmooths(pc, 0) || PCGAMGSetAggressiveLevels(pc, 0) || PCGAMGSetNlevels(pc, 3));
+  PetscCall(KSPSetUp(ksp) || PCMGSetCycleType(pc, PC_MG_CYCLE_W));
+  for (PetscInt level = 1; level < 3; level++) {
+    PetscCall(PCMGGetSmoother(pc, level, &smoothers[0]) || PCMGGetSmootherUp(pc, level, &smoothers[1]));
+    PetscCall(KSPGetOperators(smoothers[0], &A, NULL) || KSPSetOperators(smoothers[1], A, A));
+    PetscCall(KSPSetInitialGuessNonzero(smoothers[1], PETSC_TRUE));
+    for (int up = 0; up < 2; up++) {
+      PetscCall(KSPSetType(smoothers[up], KSPRICHARDSON) || KSPRichardsonSetScale(smoothers[up], 0.8));
+      PetscCall(KSPSetTolerances(smoothers[up], PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT, 1) || PCSetType(smoothers[up]->pc, PCSOR));
+      PetscCall(PCSORSetSymmetric(smoothers[up]->pc, up ? SOR_LOCAL_BACKWARD_SWEEP : SOR_LOCAL_FORWARD_SWEEP));
+    }
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -155,6 +183,7 @@ static PetscErrorCode SetUp(KSP *ksp, Mat *A, Vec *b, Vec *x)
   PetscCall(PetscOptionsSetValue(NULL, "-ksp_converged_reason", NULL)); /* which a spare does not find on its command line */
   PetscCall(KSPSetFromOptions(*ksp));
   if (Has("-blocks")) PetscCall(ConfigureBlocks(*ksp));
+  if (Has("-multigrid")) PetscCall(ConfigureMultigrid(*ksp));
   if (Has("-lagged")) { /* P stays that of a matrix 1000 times smaller */
     PetscCall(MatScale(*A, 0x1p-10) || KSPSetUp(*ksp) || PCApply((*ksp)->pc, *b, *x) || KSPSetReusePreconditioner(*ksp, PETSC_TRUE) ||
               MatScale(*A, 0x1p10));
@@ -205,6 +234,7 @@ int main(int argc, char **argv)
   if (!ksp) {
     PetscCall(SetUp(&ksp, &A, &b, &x));
     if (shells) PetscCall(Configure(ksp, &calls));
+    if (Has("-own_monitor")) PetscCall(KSPMonitorSet(ksp, CountCalls, &calls, NULL));
     PetscCall(VecDuplicate(b, &original) || VecCopy(b, original) || VecDuplicate(b, &forgotten) || VecCopy(b, forgotten));
     oldA = A;
   }
