@@ -33,7 +33,9 @@ thorough = unittest.skipUnless(THOROUGH, "runs in make test-all")
 ENVIRONMENT = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1", "OMP_NUM_THREADS": "1",
                "ASAN_OPTIONS": "detect_leaks=0:verify_asan_link_order=0"}
 if not HYDRA:
-    ENVIRONMENT.update(OMPI_MCA_btl="self," + ("sm" if IN_PLACE else "vader"), OMPI_MCA_pml="ob1")
+    ENVIRONMENT.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl_tcp_if_include="lo")
+if not IN_PLACE:
+    ENVIRONMENT.update(OMPI_MCA_btl="self,vader")
 
 
 def data(path):

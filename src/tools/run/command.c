@@ -81,7 +81,8 @@ static void AddOpenMPIFlags(const Job *job)
   if (geteuid() == 0) ADD("--allow-run-as-root");
   if (!job->inPlace || WhyNotInPlace()) return;
   ADD("--with-ft", "ulfm", "--mca", "async_mpi_finalize", "1"); /* a fence in MPI_Finalize() can wait for the dead */
-  if (OnOneMachine(job)) setenv("OMPI_MCA_btl", "self,sm", 0);
+  setenv("OMPI_MCA_btl", "self,tcp", 0);                        /* a death can wedge a shared-memory queue */
+  if (OnOneMachine(job)) setenv("OMPI_MCA_btl_tcp_if_include", "lo", 0);
   else setenv("OMPI_MCA_coll", "^han,cuda", 0); /* these are not fault tolerant */
 }
 
