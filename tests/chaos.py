@@ -1,6 +1,7 @@
 """Sends SIGKILL to solves at random times, checks each answer separately, and prints a tally."""
 import argparse
 import collections
+import json
 import random
 import re
 import shutil
@@ -16,16 +17,18 @@ MONITORED = " KSP Residual norm"
 PRECONDITIONERS = ("-pc_type jacobi", "-pc_type none", "-pc_type sor", "-pc_type bjacobi -sub_pc_type icc",
                    "-pc_type pbjacobi -mat_block_size 2", "-pc_type asm -pc_asm_type basic -sub_pc_type icc",
                    "-pc_type gamg")
-CORRECT, MISSED, CLEAR_ERROR = "finished correctly", "not counted: no death fell inside the solve", "clear error"
+CORRECT, CLEAR_ERROR = "finished correctly", "clear error"
+MISSED = "not counted: a kill came after the solve, or only idle spares died"
 
 
 def write_matrix(path):
     """Diffusion with rough coefficients, so that even multigrid needs some dozens of iterations."""
     generator = random.Random(0)
-    diagonal, lines = [1e-2] * GRID ** 2, []
+    # With a constant here, b = ones would be an eigenvector.
+    diagonal, lines = [generator.uniform(0, 2e-2) for _ in range(GRID ** 2)], []
     for row in range(GRID ** 2):
         for column in ([row - 1] if row % GRID else []) + ([row - GRID] if row >= GRID else []):
-            weight = 10 ** generator.uniform(-1, 1)
+            weight = 10 ** generator.uniform(-2, 2)
             diagonal[row] += weight
             diagonal[column] += weight
             lines.append(f"{row + 1} {column + 1} {-weight!r}")
@@ -104,15 +107,20 @@ class Run:
             elif not self.job.wait_until(lambda _: not set(ranks.values()) & set(self.job.processes())):
                 return
 
-    def verdict(self):
+    def verdict(self, mode):
         try:
             job = self.job.finish(60)
         except AssertionError as problem:
             return "HANG" if str(problem).startswith("hang") else "PROCESS LEFT BEHIND"
+        protected = job.err.count("the others go on")  # deaths of processes that had not left the solve
         if job.status == 0:
-            right = residual(read_entries(self.matrix), read_vector(self.directory / "x.mtx")) <= 1.1e-8
-            return (CORRECT if self.deaths else MISSED) if right else "WRONG ANSWER"
-        if "outside a protected solve" in job.err:
+            if not residual(read_entries(self.matrix), read_vector(self.directory / "x.mtx")) <= 1.1e-8:
+                return "WRONG ANSWER"
+            if mode == "in-place":
+                recovered = json.loads((self.directory / "report.json").read_text())["failures"]
+                self.deaths = protected if recovered else 0
+            return CORRECT if self.deaths else MISSED
+        if "outside a protected solve" in job.err and protected < self.deaths:
             return MISSED
         cause = re.search(r"RPipe: ending the job: (.*)", job.err)
         return f"{CLEAR_ERROR}: {cause[1]}" if cause else "UNCLEAR ERROR"
@@ -127,7 +135,7 @@ def campaign(mode, runs, seed, scratch):
         directory.mkdir()
         run = Run(seed, directory, matrix, lengths)
         getattr(run, mode.replace("-", "_"))()
-        verdict = run.verdict()
+        verdict = run.verdict(mode)
         tally[verdict] += 1
         if verdict == CORRECT:
             deaths += run.deaths
