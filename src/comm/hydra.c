@@ -15,7 +15,7 @@ static const double FIRST_REREAD_SECONDS = 2e-4, LAST_REREAD_SECONDS = 4;
 
 static volatile sig_atomic_t signals;
 static sig_atomic_t          signalsSeen;
-static struct sigaction      mpichAction;
+static struct sigaction      previousAction;
 static int                   pmi = -1;
 static char                  keySpace[256];
 static double                nextRead, rereadGap;
@@ -25,8 +25,19 @@ static void OnDeathSignal(int number, siginfo_t *info, void *context)
 {
   signals++;
   RPipeWorld.signalled = RPipeNow();
-  if (mpichAction.sa_flags & SA_SIGINFO) mpichAction.sa_sigaction(number, info, context);
-  else if (mpichAction.sa_handler != SIG_DFL && mpichAction.sa_handler != SIG_IGN) mpichAction.sa_handler(number);
+  if (previousAction.sa_flags & SA_SIGINFO) previousAction.sa_sigaction(number, info, context);
+}
+
+/* MPICH's handler makes its next progress ask Hydra too. That must happen where the rank's parent knows of it; see awaitsHydra. */
+static void PassSignalOn(void)
+{
+  int unused;
+
+  if (previousAction.sa_flags & SA_SIGINFO || previousAction.sa_handler == SIG_DFL || previousAction.sa_handler == SIG_IGN) return;
+  RPipeWorld.status->awaitsHydra = 1;
+  previousAction.sa_handler(SIGUSR1);
+  PMPI_Iprobe(MPI_ANY_SOURCE, 0, RPipeWorld.control, &unused, MPI_STATUS_IGNORE);
+  RPipeWorld.status->awaitsHydra = 0;
 }
 
 /* One exchange of the PMI-1 wire protocol. */
@@ -83,7 +94,7 @@ static const char *Start(void)
   if (pmi < 0 || !AskHydra("cmd=get_my_kvsname\n", reply, sizeof reply) || !(name = strstr(reply, "kvsname=")) ||
       sscanf(name, "kvsname=%255s", keySpace) != 1 || !ReadDeadList())
     return "the launcher is not Hydra, or does not list dead processes";
-  sigaction(SIGUSR1, &action, &mpichAction);
+  sigaction(SIGUSR1, &action, &previousAction);
   return NULL;
 }
 
@@ -92,6 +103,7 @@ static void FollowDeadList(void)
   if (signalsSeen != signals) {
     signalsSeen = signals;
     rereadGap   = FIRST_REREAD_SECONDS;
+    PassSignalOn();
   } else if (rereadGap == 0 || RPipeNow() < nextRead) return;
   if (!ReadDeadList()) RPipeWorldGiveUp("Hydra no longer answers");
   nextRead  = RPipeNow() + rereadGap;
