@@ -3,11 +3,19 @@ import os
 import re
 import signal
 import time
+import unittest
 from harness import (BUILD, HYDRA, IN_PLACE, METHODS, PAPER_MATRICES, SOLVE, Case, launch, matrix, mpiexec,
                      needs_in_place, program, send, solve_command, thorough)
 
 KILL = ("-ksp_rpipe_fail_mode", "kill", "-ksp_rpipe_monitor", "-ksp_rpipe_fail")
+needs_ulfm = unittest.skipIf(HYDRA, "needs native ULFM")
 MONITORED = " KSP Residual norm"
+
+
+def status(pid):
+    """The fields of /proc/PID/stat that follow the name."""
+    with open(f"/proc/{pid}/stat") as stat:
+        return stat.read().rsplit(")", 1)[1].split()
 
 
 def assert_as_fast(test, iterations, undisturbed):
@@ -84,8 +92,7 @@ class Signals(Case):
 
     def test_a_stopped_rank_is_not_dead_and_an_idle_spare_rests(self):
         def ticks(pid):
-            with open(f"/proc/{pid}/stat") as stat:
-                return sum(map(int, stat.read().rsplit(")", 1)[1].split()[11:13]))
+            return sum(map(int, status(pid)[11:13]))
 
         job = self.running()
         ranks = job.ranks()
@@ -144,9 +151,33 @@ class Places(Case):
 
     def test_in_another_recovery(self):
         for second in ("repair:2:1", "rebuild:0:1", "rebuild:4:1", "reconstruction:4:2", "reconstruction:2:1",
-                       "spread:4:3", "replacement:4:1"):
+                       "spread:4:3", "replacement:4:1", "rebuild:2:1+100", "reconstruction:4:1+300"):
             with self.subTest(second):
                 self.survive(f"step:1:20,{second}", "-ksp_rpipe_copies", 2)
+
+    @needs_ulfm
+    def test_while_a_communicator_is_made(self):
+        self.survive("step:1:20,forming:2:1", "-ksp_rpipe_copies", 2)
+        self.survive("step:1:20,duplicating:2:3", "-recycle_comm", spares=0)
+
+    @needs_ulfm
+    def test_a_crash_in_a_repair_is_one_more_death(self):
+        job = self.succeeds(*launch(4), program("victim"), "-ksp_rpipe_copies", 2,
+                            env={"DIE": "step:1:20,forming:2:1=crash"})
+        self.assertEqual(job.out.count("iterations on 2 ranks"), 2, job)
+
+    @needs_ulfm
+    def test_a_repair_that_is_stuck_ends_the_job(self):
+        self.fails(*launch(4), program("victim"), env={"DIE": "step:1:20,forming:2:1=stop"},
+                   saying="did not answer during a repair")
+
+    def test_a_rank_that_is_late_for_a_repair_is_waited_for(self):
+        job = self.start(*launch(4, "--spares", 1), program("victim"), env={"DIE": "step:1:20,repair:2:1=stop"})
+        self.assertTrue(job.wait_until(lambda _: 2 in job.ranks() and status(job.ranks()[2])[0] == "T"), job)
+        time.sleep(4 if HYDRA else 16)  # beyond the limit on the repair's own steps
+        self.assertNotIn("checked", job.output())
+        send(job.ranks()[2], signal.SIGCONT)
+        self.assertEqual((job.finish().status, job.out.count("checked")), (0, 2), job)
 
     def test_settings_made_in_code_reach_the_replacement(self):
         for options in (["-blocks"], ["-pc_type", "asm", "-pc_asm_type", "basic", "-pc_asm_overlap", 2],

@@ -1,4 +1,5 @@
 /* The repair of the workers' communicator, on whichever back end. */
+#include <signal.h>
 #include "comm/worldimpl.h"
 
 /* A process's vote. The entries after the processes' own carry what an idle spare may not know. */
@@ -67,7 +68,10 @@ void RPipeWorldRepair(void)
   int             *roster = RPipeWorldAllocate(w->size, sizeof(int));
   int              count  = 0;
   MPI_Comm         workers;
+  struct sigaction onCrash;
 
+  /* A further death can crash Open MPI 5.0's agreement. PETSc's handler would end the job; this way it is one more death. */
+  sigaction(SIGSEGV, &(struct sigaction){.sa_handler = SIG_DFL}, &onCrash);
   fflush(stdout); /* the next rank 0 may be another process */
   for (bool formed = false; !formed;) {
     CastVote(votes);
@@ -76,6 +80,7 @@ void RPipeWorldRepair(void)
     count  = ChooseRoster(votes, roster, &info);
     formed = w->backend->form(roster, count, &workers);
   }
+  sigaction(SIGSEGV, &onCrash, NULL);
   for (int process = 0; process < w->size; process++)
     if (votes[process] == VOTE_DEAD) RPipeMarkDead(process);
   /* The old communicator is never freed: abandoned requests still refer to it. */

@@ -5,6 +5,9 @@
 #endif
 
 #if defined(OMPI_HAVE_MPIX_COMM_GET_FAILED)
+/* For a step that every live process has entered. It takes milliseconds, unless one is stopped or MPI is stuck. */
+static const double STEP_SECONDS = 15;
+
 static const char *Start(void)
 {
   int *enabled, known = 0, vote = 1;
@@ -58,12 +61,35 @@ static bool SucceededEverywhere(int error)
   return !error && succeeded;
 }
 
+/*
+  A death while Open MPI 5.0 makes a communicator leaves its allocator of context ids locked against all parents with a higher id,
+  and a shrink would spin for ever. MPI_COMM_SELF's id is lower, and its success unlocks the allocator.
+*/
+static void UnlockContextIds(void)
+{
+  MPI_Comm unused;
+
+  if (!PMPI_Comm_dup(MPI_COMM_SELF, &unused)) PMPI_Comm_free(&unused);
+}
+
+/* Another process may be in a long computation, so only the job's timeout applies. */
+static void AwaitEveryone(void)
+{
+  int unused = 1;
+
+  RPipeGuardBegin("a repair");
+  MPIX_Comm_agree(RPipeWorld.control, &unused);
+  RPipeGuardEnd();
+}
+
 static bool Agree(int votes[], int count)
 {
   MPI_Comm survivors;
 
-  RPipeGuardBegin("a repair");
   Revoke(RPipeWorld.control);
+  AwaitEveryone();
+  RPipeGuardBeginWithin("a repair", STEP_SECONDS);
+  UnlockContextIds();
   if (MPIX_Comm_shrink(RPipeWorld.control, &survivors)) RPipeWorldGiveUp("MPIX_Comm_shrink() failed in the middle of a repair");
   RPipeWorld.control = survivors;
   PMPI_Comm_set_errhandler(survivors, MPI_ERRORS_RETURN);
@@ -75,7 +101,7 @@ static bool Form(const int members[], int count, MPI_Comm *comm)
   int rank = 0;
 
   while (rank < count && members[rank] != RPipeWorld.self) rank++;
-  RPipeGuardBegin("a repair");
+  RPipeGuardBeginWithin("a repair", STEP_SECONDS);
   return SucceededEverywhere(PMPI_Comm_split(RPipeWorld.control, rank < count ? 0 : MPI_UNDEFINED, rank, comm));
 }
 

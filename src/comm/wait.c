@@ -57,7 +57,7 @@ static struct {
   timer_t     timer;
   bool        created;
   const char *activity;
-  double      began;
+  double      began, limit;
   RPipeWait   wait;
 } guard;
 
@@ -70,7 +70,7 @@ static void OnGuardTick(int number)
   Tick(&guard.wait);
   const bool wedged = signalled > guard.began - WEDGED_SECONDS && signalled > 0 && guard.wait.waited > WEDGED_SECONDS &&
                       guard.wait.last > signalled + WEDGED_SECONDS;
-  if (guard.activity && (wedged || Overdue(&guard.wait))) {
+  if (guard.activity && (wedged || guard.wait.waited > guard.limit || Overdue(&guard.wait))) {
     char line[256] = "RPipe: ending the job: ";
 
     stpcpy(
@@ -93,6 +93,11 @@ static void SetGuardInterval(long nanoseconds)
 /* Watches over an MPI call that has no nonblocking form, by a timer. With no activity named it only shares the core. */
 void RPipeGuardBegin(const char activity[])
 {
+  RPipeGuardBeginWithin(activity, HUGE_VAL);
+}
+
+void RPipeGuardBeginWithin(const char activity[], double seconds)
+{
   if (!guard.created) {
     struct sigaction action = {.sa_handler = OnGuardTick, .sa_flags = SA_RESTART};
     struct sigevent  event  = {.sigev_notify = SIGEV_THREAD_ID, .sigev_signo = GUARD_SIGNAL};
@@ -102,6 +107,7 @@ void RPipeGuardBegin(const char activity[])
   }
   guard.activity = activity;
   guard.began    = RPipeNow();
+  guard.limit    = seconds;
   guard.wait     = (RPipeWait){0};
   SetGuardInterval(RPipeWorld.crowded ? 100000 : 100000000);
 }

@@ -75,6 +75,7 @@ typedef struct {
 void RPipePause(RPipeWait *wait);
 int  RPipeKeepWaiting(RPipeWait *wait);
 void RPipeGuardBegin(const char activity[]);
+void RPipeGuardBeginWithin(const char activity[], double seconds);
 void RPipeGuardEnd(void);
 
 /* stale.c */

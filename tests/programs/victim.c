@@ -1,7 +1,7 @@
 /*
   An application that recovers in place, whose processes die at chosen places: DIE=halo:2:30,rebuild:4:1 kills process 2 at its
-  30th halo, and process 4 at its first rebuild. With rebuild:4:1+250 it dies 250 microseconds later, wherever it then is.
-  It solves twice, and checks each x against a matrix of its own.
+  30th halo, and process 4 at its first rebuild. After an entry, +250 makes it die 250 microseconds later, wherever it then is,
+  =stop makes it only stop, and =crash raises SIGSEGV. It solves twice, and checks each x against a matrix of its own.
 */
 #include <signal.h>
 #include <time.h>
@@ -10,7 +10,7 @@
 
 #define GRID 48
 
-static PetscBool inPreconditioner;
+static PetscBool inPreconditioner, inMonitor;
 
 static void DieIn(long microseconds)
 {
@@ -33,6 +33,8 @@ static void Pass(const char place[], int *count)
   if (!(rest = strstr(list, wanted))) return;
   rest += strlen(wanted);
   if (*rest == ',') raise(SIGKILL);
+  if (!strncmp(rest, "=stop", 5)) raise(SIGSTOP);
+  if (!strncmp(rest, "=crash", 6)) raise(SIGSEGV);
   if (*rest == '+') DieIn(strtol(rest, NULL, 10));
 }
 
@@ -63,6 +65,8 @@ WRAP(void, RPipeWorldRepair, "repair", (void), ())
 WRAP(PetscErrorCode, RPipeRebuild, "rebuild", (MPI_Comm c, RPipeParcel *m, RPipeParcel *s, KSP *k, RPipeRebuilt *r), (c, m, s, k, r))
 WRAP(PetscErrorCode, RPipeBlockSolveA, "reconstruction", (RPipeBlock *b, Vec v, Vec y), (b, v, y))
 WRAP(int, PMPI_Comm_create_group, "forming", (MPI_Comm c, MPI_Group g, int tag, MPI_Comm *made), (c, g, tag, made))
+WRAP(int, PMPI_Comm_split, RPipeWorldStarted() ? "forming" : NULL, (MPI_Comm c, int color, int key, MPI_Comm *made), (c, color, key, made))
+WRAP(int, PMPI_Comm_dup, inMonitor ? "duplicating" : NULL, (MPI_Comm c, MPI_Comm *made), (c, made))
 WRAP(int, PMPI_Testall, inPreconditioner ? "multigrid" : NULL, (int n, MPI_Request *r, int *done, MPI_Status *s), (n, r, done, s))
 /* clang-format on */
 
@@ -98,6 +102,30 @@ static PetscErrorCode CountCalls(KSP ksp, PetscInt iteration, PetscReal norm, vo
   (void)iteration, (void)norm;
   ++*(PetscInt *)calls;
   return MPI_Barrier(PetscObjectComm((PetscObject)ksp)); /* a monitor may be collective */
+}
+
+static PetscErrorCode DuplicateComm(KSP ksp, PetscInt iteration, PetscReal norm, void *comm)
+{
+  MPI_Comm copy;
+
+  (void)ksp, (void)iteration, (void)norm;
+  inMonitor       = PETSC_TRUE;
+  const int error = MPI_Comm_dup(*(MPI_Comm *)comm, &copy);
+
+  inMonitor = PETSC_FALSE;
+  return error ? PETSC_ERR_MPI : MPI_Comm_free(&copy);
+}
+
+/* Before the second solve, reuses a context id from before the first repair, for a communicator that a monitor duplicates. */
+static PetscErrorCode RecycleComm(KSP ksp, PetscInt solve)
+{
+  static MPI_Comm comm;
+
+  PetscFunctionBegin;
+  if (solve) PetscCallMPI(MPI_Comm_free(&comm));
+  PetscCallMPI(MPI_Comm_dup(PETSC_COMM_WORLD, &comm));
+  if (solve) PetscCall(KSPMonitorSet(ksp, DuplicateComm, &comm, NULL));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 /* What cannot travel: a shell matrix, a shell preconditioner and a monitor. */
@@ -239,6 +267,7 @@ int main(int argc, char **argv)
     oldA = A;
   }
   for (; solve < 2; solve++, solved = PETSC_FALSE) {
+    if (Has("-recycle_comm")) PetscCall(RecycleComm(ksp, solve));
     if (!solved) PetscCall(KSPSolve(ksp, b, x));
     PetscCall(KSPRPipeRefresh(&ksp, &A, &b, &x));
     PetscCall(Check(ksp, A, b, x, original));
