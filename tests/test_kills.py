@@ -155,6 +155,10 @@ class Places(Case):
             with self.subTest(second):
                 self.survive(f"step:1:20,{second}", "-ksp_rpipe_copies", 2)
 
+    @unittest.skipUnless(HYDRA, "only MPICH duplicates by polling")
+    def test_while_petsc_takes_up_the_new_communicator(self):
+        self.survive("step:1:20,duplicating:2:1,step:0:90", "-ksp_rpipe_copies", 2)
+
     @needs_ulfm
     def test_while_a_communicator_is_made(self):
         self.survive("step:1:20,forming:2:1", "-ksp_rpipe_copies", 2)

@@ -11,7 +11,7 @@
 #include "comm/worldimpl.h"
 
 /* The signal can come before the list has changed, and two signals can merge, so one signal starts a series of reads. */
-static const double FIRST_REREAD_SECONDS = 2e-4, LAST_REREAD_SECONDS = 4;
+static const double FIRST_REREAD_SECONDS = 2e-4, CALM_REREAD_SECONDS = 0.02, LAST_REREAD_SECONDS = 4;
 
 static volatile sig_atomic_t signals;
 static sig_atomic_t          signalsSeen;
@@ -98,21 +98,49 @@ static const char *Start(void)
   return NULL;
 }
 
+/*
+  MPICH ends the making of a communicator with a blocking broadcast, even inside MPI_Comm_idup(), unless it descends from an
+  intercommunicator. So the parent of all repaired communicators is split in two and merged again.
+*/
+static void Prepare(void)
+{
+  RPipeWorldState *w     = &RPipeWorld;
+  const int        upper = w->self > 0;
+  MPI_Comm         part, bridge;
+
+  PMPI_Comm_split(w->control, upper, w->self, &part);
+  PMPI_Intercomm_create(part, 0, w->control, !upper, 0, &bridge);
+  PMPI_Comm_free(&w->control);
+  PMPI_Intercomm_merge(bridge, upper, &w->control);
+  PMPI_Comm_free(&bridge);
+  PMPI_Comm_free(&part);
+}
+
 static void FollowDeadList(void)
 {
+  const int known = RPipeWorld.deadCount;
+
   if (signalsSeen != signals) {
     signalsSeen = signals;
     rereadGap   = FIRST_REREAD_SECONDS;
     PassSignalOn();
   } else if (rereadGap == 0 || RPipeNow() < nextRead) return;
   if (!ReadDeadList()) RPipeWorldGiveUp("Hydra no longer answers");
+  if (RPipeWorld.deadCount > known) rereadGap = CALM_REREAD_SECONDS; /* reads would slow the repair that now begins */
   nextRead  = RPipeNow() + rereadGap;
   rereadGap = rereadGap < LAST_REREAD_SECONDS ? 1.5 * rereadGap : 0;
 }
 
-static int TagOfView(int view, int pass)
+typedef enum {
+  PASS_VOTE,
+  PASS_MEET,
+  PASS_PART,
+  PASS_COUNT
+} Pass;
+
+static int TagOfView(int view, Pass pass)
 {
-  return RPIPE_TAG_BACKEND + 2 * view + pass;
+  return RPIPE_TAG_BACKEND + PASS_COUNT * view + (int)pass;
 }
 
 static bool Poll(bool thorough)
@@ -122,7 +150,7 @@ static bool Poll(bool thorough)
   FollowDeadList();
   /* An idle spare may have finished an agreement that the others had to start again. */
   if (thorough && RPipeWorld.workers == MPI_COMM_NULL && RPipeWorld.deadCount > agreedView)
-    PMPI_Iprobe(MPI_ANY_SOURCE, TagOfView(RPipeWorld.deadCount, 0), RPipeWorld.control, &called, MPI_STATUS_IGNORE);
+    PMPI_Iprobe(MPI_ANY_SOURCE, TagOfView(RPipeWorld.deadCount, PASS_VOTE), RPipeWorld.control, &called, MPI_STATUS_IGNORE);
   return called;
 }
 
@@ -146,55 +174,64 @@ static bool SwapInView(int view, int tag, const int *out, int to, int *in, int f
   return false;
 }
 
-/*
-  A dissemination maximum, tagged with the view: whoever finishes knows that every live process holds that view. The first
-  pass may wait long for a slow process. The second takes microseconds, and only a death during it or during Form() can
-  leave some processes in a blocking call that others have abandoned.
-*/
-static bool Agree(int votes[], int count)
+/* A dissemination maximum over these processes, tagged with the view: whoever finishes knows that they all hold that view. */
+static bool Disseminate(int view, Pass pass, const int processes[], int size, int values[], int count)
 {
-  const int view = RPipeWorld.deadCount;
-  int      *live = RPipeWorldAllocate(RPipeWorld.size, sizeof(int));
-  int      *out = RPipeWorldAllocate(2 * (size_t)count, sizeof(int)), *in = out + count;
-  int       lives = 0, self = 0;
+  int *out = RPipeWorldAllocate(2 * (size_t)count, sizeof(int)), *in = out + count;
+  int  self = 0;
 
-  for (int process = 0; process < RPipeWorld.size; process++) {
-    if (process == RPipeWorld.self) self = lives;
-    if (!RPipeWorld.dead[process]) live[lives++] = process;
+  while (processes[self] != RPipeWorld.self) self++;
+  memcpy(out, values, count * sizeof(int));
+  for (int distance = 1; distance < size; distance *= 2) {
+    const int to = processes[(self + distance) % size], from = processes[(self + size - distance) % size];
+
+    /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the abandoned requests own the buffers */
+    if (!SwapInView(view, TagOfView(view, pass), out, to, in, from, count)) return false;
+    for (int i = 0; i < count; i++) out[i] = PetscMax(out[i], in[i]);
   }
-  memcpy(out, votes, count * sizeof(int));
-  for (int pass = 0; pass < 2; pass++) {
-    for (int distance = 1; distance < lives; distance *= 2) {
-      if (!SwapInView(view, TagOfView(view, pass), out, live[(self + distance) % lives], in, live[(self + lives - distance) % lives],
-                      count)) {
-        free(live);
-        return false; /* NOLINT(clang-analyzer-unix.Malloc): the abandoned requests own the buffers */
-      }
-      for (int i = 0; i < count; i++) out[i] = PetscMax(out[i], in[i]);
-    }
-  }
-  memcpy(votes, out, count * sizeof(int));
+  memcpy(values, out, count * sizeof(int));
   free(out);
-  free(live);
-  agreedView = view;
   return true;
 }
 
+static bool Agree(int votes[], int count)
+{
+  const int view  = RPipeWorld.deadCount;
+  int      *live  = RPipeWorldAllocate(RPipeWorld.size, sizeof(int));
+  int       lives = 0;
+
+  for (int process = 0; process < RPipeWorld.size; process++)
+    if (!RPipeWorld.dead[process]) live[lives++] = process;
+  const bool agreed = Disseminate(view, PASS_VOTE, live, lives, votes, count);
+
+  free(live);
+  if (agreed) agreedView = view;
+  return agreed;
+}
+
+/*
+  Agree() may wait long for a slow process, and let some through although one has died in it. A second pass, of the members
+  alone, is quick. Only a death from then on can leave some of them in a blocking call that others have abandoned.
+*/
 static bool Form(const int members[], int count, MPI_Comm *comm)
 {
   MPI_Group everyone, group;
-  int       rank, error = MPI_SUCCESS;
+  int       rank = 0, unused = 0, error;
 
   *comm = MPI_COMM_NULL;
+  while (rank < count && members[rank] != RPipeWorld.self) rank++;
+  if (rank == count) return true;
+  if (!Disseminate(agreedView, PASS_MEET, members, count, &unused, 1)) return false;
   PMPI_Comm_group(RPipeWorld.control, &everyone);
   PMPI_Group_incl(everyone, count, members, &group);
-  PMPI_Group_rank(group, &rank);
   RPipeGuardBegin("a repair");
-  if (rank != MPI_UNDEFINED) error = PMPI_Comm_create_group(RPipeWorld.control, group, agreedView, comm);
+  error = PMPI_Comm_create_group(RPipeWorld.control, group, agreedView, comm);
   RPipeGuardEnd();
   if (error) RPipeWorldGiveUp("a process died in the middle of a repair");
   PMPI_Group_free(&group);
   PMPI_Group_free(&everyone);
+  /* The first to finish would take the cores from the last. A death in this pass is one for the next repair. */
+  if (RPipeWorld.crowded) Disseminate(agreedView, PASS_PART, members, count, &unused, 1);
   return true;
 }
 
@@ -211,4 +248,11 @@ static int Leave(void)
   return AskHydra("cmd=finalize\n", reply, sizeof reply) ? MPI_SUCCESS : MPI_ERR_OTHER;
 }
 
-const RPipeBackend RPipeHydraBackend = {.name = "Hydra", .start = Start, .poll = Poll, .agree = Agree, .form = Form, .leave = Leave};
+const RPipeBackend RPipeHydraBackend = {.name      = "Hydra",
+                                        .start     = Start,
+                                        .prepare   = Prepare,
+                                        .poll      = Poll,
+                                        .agree     = Agree,
+                                        .form      = Form,
+                                        .duplicate = PMPI_Comm_idup,
+                                        .leave     = Leave};

@@ -5,9 +5,6 @@
 #endif
 
 #if defined(OMPI_HAVE_MPIX_COMM_GET_FAILED)
-/* For a step that every live process has entered. It takes milliseconds, unless one is stopped or MPI is stuck. */
-static const double STEP_SECONDS = 15;
-
 static const char *Start(void)
 {
   int *enabled, known = 0, vote = 1;
@@ -88,7 +85,7 @@ static bool Agree(int votes[], int count)
 
   Revoke(RPipeWorld.control);
   AwaitEveryone();
-  RPipeGuardBeginWithin("a repair", STEP_SECONDS);
+  RPipeGuardBeginWithin("a repair", RPIPE_STEP_SECONDS);
   UnlockContextIds();
   if (MPIX_Comm_shrink(RPipeWorld.control, &survivors)) RPipeWorldGiveUp("MPIX_Comm_shrink() failed in the middle of a repair");
   RPipeWorld.control = survivors;
@@ -101,7 +98,7 @@ static bool Form(const int members[], int count, MPI_Comm *comm)
   int rank = 0;
 
   while (rank < count && members[rank] != RPipeWorld.self) rank++;
-  RPipeGuardBeginWithin("a repair", STEP_SECONDS);
+  RPipeGuardBeginWithin("a repair", RPIPE_STEP_SECONDS);
   return SucceededEverywhere(PMPI_Comm_split(RPipeWorld.control, rank < count ? 0 : MPI_UNDEFINED, rank, comm));
 }
 

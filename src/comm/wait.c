@@ -54,12 +54,22 @@ int RPipeKeepWaiting(RPipeWait *wait)
 }
 
 static struct {
-  timer_t     timer;
-  bool        created;
-  const char *activity;
-  double      began, limit;
-  RPipeWait   wait;
+  timer_t       timer;
+  bool          created;
+  const char   *activity;
+  double        began, limit;
+  RPipeWait     wait;
+  volatile long nanoseconds; /* between two ticks, or 0 */
 } guard;
+
+/* One tick at a time: a periodic timer would fire again before a process that has yielded its core gets anything done. */
+static void AskForTick(long nanoseconds)
+{
+  const struct itimerspec once = {.it_value = {0, nanoseconds}};
+
+  guard.nanoseconds = nanoseconds;
+  if (guard.created) timer_settime(guard.timer, 0, &once, NULL);
+}
 
 static void OnGuardTick(int number)
 {
@@ -80,14 +90,8 @@ static void OnGuardTick(int number)
     _exit(write(STDERR_FILENO, line, strlen(line)) < 0 ? 1 : RPIPE_GAVE_UP_STATUS);
   }
   if (RPipeWorld.crowded) sched_yield(); /* MPI spins while the process that it waits for has no core */
+  AskForTick(guard.nanoseconds);
   errno = saved;
-}
-
-static void SetGuardInterval(long nanoseconds)
-{
-  const struct itimerspec interval = {{0, nanoseconds}, {0, nanoseconds}};
-
-  if (guard.created) timer_settime(guard.timer, 0, &interval, NULL);
 }
 
 /* Watches over an MPI call that has no nonblocking form, by a timer. With no activity named it only shares the core. */
@@ -109,10 +113,10 @@ void RPipeGuardBeginWithin(const char activity[], double seconds)
   guard.began    = RPipeNow();
   guard.limit    = seconds;
   guard.wait     = (RPipeWait){0};
-  SetGuardInterval(RPipeWorld.crowded ? 100000 : 100000000);
+  AskForTick(RPipeWorld.crowded ? 50000 : 100000000);
 }
 
 void RPipeGuardEnd(void)
 {
-  SetGuardInterval(0);
+  AskForTick(0);
 }

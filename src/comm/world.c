@@ -93,6 +93,7 @@ static void ChooseBackend(void)
   missing = WrappersComeFirst() ? candidate->start() : "link the program with -lrpipe ahead of PETSc and MPI";
   works   = !missing;
   PMPI_Allreduce(MPI_IN_PLACE, &works, 1, MPI_INT, MPI_MIN, MPI_COMM_WORLD);
+  if (works && candidate->prepare) candidate->prepare();
   if (works) RPipeWorld.backend = candidate;
   else if (RPipeWorld.self == 0)
     fprintf(stderr, "RPipe: a killed process will end the job: %s\n", missing ? missing : "some ranks cannot recover");

@@ -11,6 +11,8 @@ typedef struct {
   const char *name;
   /* Tries the mechanism. Returns NULL if it works, or else what is missing. */
   const char *(*start)(void);
+  /* All processes, once start() has worked on each. May be NULL. */
+  void (*prepare)(void);
   /* Adds to RPipeWorld.dead, and says whether another process has called for a repair. Cheap unless thorough. */
   bool (*poll)(bool thorough);
   /* All live processes: each entry becomes its maximum over them. False if a further death calls for a new try. */
@@ -19,10 +21,15 @@ typedef struct {
   bool (*form)(const int members[], int count, MPI_Comm *comm);
   /* Frees the processes that block in a call on comm which has failed here. May be NULL. */
   void (*revoke)(MPI_Comm comm);
+  /* Starts a duplication that a death cannot wedge, if MPI_Comm_dup() is not one. May be NULL. */
+  int (*duplicate)(MPI_Comm comm, MPI_Comm *made, MPI_Request *request);
   /* Takes the place of MPI_Finalize(). */
   int (*leave)(void);
 } RPipeBackend;
 extern const RPipeBackend RPipeHydraBackend, RPipeULFMBackend;
+
+/* For a call that every process has entered. It takes milliseconds, unless one is stopped or MPI is stuck. */
+#define RPIPE_STEP_SECONDS 15
 
 #define RPIPE_GAVE_UP_STATUS 75 /* EX_TEMPFAIL: another try may succeed */
 

@@ -76,10 +76,25 @@ static int Rank(MPI_Comm comm)
   return rank;
 }
 
-static int FailGuarded(MPI_Comm comm, int error)
+/*
+  Most ways to make a communicator have no nonblocking form. The first barrier waits for the slowest rank, and may let some through
+  although a rank has died in it. The second takes microseconds, which keeps the time in which a death can wedge the call short.
+  After a repair, what was abandoned may have left MPI's allocator of context ids stuck, so then there is a time limit too.
+*/
+static int BeginGuarded(MPI_Comm comm, const char name[])
+{
+  for (int pass = 0; pass < 2; pass++)
+    if ((MPI_Barrier)(comm)) return MPI_ERR_OTHER;
+  RPipeGuardBeginWithin(name, RPipeWorld.repair.epoch ? RPIPE_STEP_SECONDS : HUGE_VAL);
+  return MPI_SUCCESS;
+}
+
+static int EndGuarded(MPI_Comm comm, int error)
 {
   const RPipeBackend *backend = RPipeWorld.backend;
 
+  RPipeGuardEnd();
+  if (!error) return MPI_SUCCESS;
   if (backend && backend->revoke) backend->revoke(comm);
   RPipeExplain(error);
   /* The other ranks are still in the call, and MPICH may have left receives that point into this stack. */
@@ -174,20 +189,11 @@ BY_TWIN(Neighbor_alltoallv, Ineighbor_alltoallv, (SENDS, RECEIVES, MPI_Comm comm
     return RPipeExplain(error); \
   }
 
-/*
-  Making a communicator has no nonblocking form. The first barrier waits for the slowest rank, and may let some through although
-  a rank has died in it. The second takes microseconds, which keeps the time in which a death can wedge the call short.
-*/
 #define GUARDED(Name, parameters, arguments) \
   EXPORT int(MPI_##Name) parameters \
   { \
     if (!RPipeWorld.polling) return PMPI_##Name arguments; \
-    for (int pass = 0; pass < 2; pass++) \
-      if ((MPI_Barrier)(comm)) return MPI_ERR_OTHER; \
-    RPipeGuardBegin("MPI_" #Name "()"); \
-    const int error = PMPI_##Name arguments; \
-    RPipeGuardEnd(); \
-    return error ? FailGuarded(comm, error) : MPI_SUCCESS; \
+    return BeginGuarded(comm, "MPI_" #Name "()") ? MPI_ERR_OTHER : EndGuarded(comm, PMPI_##Name arguments); \
   }
 
 /* NOLINTEND(bugprone-macro-parentheses) */
@@ -226,11 +232,27 @@ POLLED(Waitsome, (int count, MPI_Request requests[], int *completed, int indices
 POLLED(Probe, (PEER, MPI_Status *status), (peer, tag, comm, status), (MPI_Iprobe)(peer, tag, comm, &done, status))
 PERSISTENT(Send_init, (SEND_SIDE, PEER, MPI_Request *request), (TO_PEER, request))
 PERSISTENT(Recv_init, (RECEIVE_SIDE, PEER, MPI_Request *request), (FROM_PEER, request))
-GUARDED(Comm_dup, (MPI_Comm comm, MPI_Comm *made), (comm, made))
 GUARDED(Comm_create, (MPI_Comm comm, MPI_Group group, MPI_Comm *made), (comm, group, made))
 GUARDED(Comm_split, (MPI_Comm comm, int color, int key, MPI_Comm *made), (comm, color, key, made))
 GUARDED(Comm_split_type, (MPI_Comm comm, int type, int key, MPI_Info info, MPI_Comm *made), (comm, type, key, info, made))
 /* clang-format on */
+
+/* Every recovery makes this call, through PETSc, just when a further death is most likely. */
+EXPORT int(MPI_Comm_dup)(MPI_Comm comm, MPI_Comm *made)
+{
+  const RPipeBackend *backend = RPipeWorld.backend;
+  MPI_Request         request;
+  int                 error;
+
+  if (!RPipeWorld.polling) return PMPI_Comm_dup(comm, made);
+  if (BeginGuarded(comm, "MPI_Comm_dup()")) return MPI_ERR_OTHER;
+  if (!backend || !backend->duplicate || RPipeWorld.status->phase != RPIPE_PHASE_PROTECTED)
+    return EndGuarded(comm, PMPI_Comm_dup(comm, made));
+  error = RPipeExplain(backend->duplicate(comm, made, &request));
+  if (!error) error = Await(&request, MPI_STATUS_IGNORE);
+  RPipeGuardEnd();
+  return error;
+}
 
 EXPORT int(MPI_Recv)(RECEIVE_SIDE, PEER, MPI_Status *status)
 {

@@ -67,6 +67,7 @@ WRAP(PetscErrorCode, RPipeBlockSolveA, "reconstruction", (RPipeBlock *b, Vec v, 
 WRAP(int, PMPI_Comm_create_group, "forming", (MPI_Comm c, MPI_Group g, int tag, MPI_Comm *made), (c, g, tag, made))
 WRAP(int, PMPI_Comm_split, RPipeWorldStarted() ? "forming" : NULL, (MPI_Comm c, int color, int key, MPI_Comm *made), (c, color, key, made))
 WRAP(int, PMPI_Comm_dup, inMonitor ? "duplicating" : NULL, (MPI_Comm c, MPI_Comm *made), (c, made))
+WRAP(int, PMPI_Comm_idup, "duplicating", (MPI_Comm c, MPI_Comm *made, MPI_Request *r), (c, made, r))
 WRAP(int, PMPI_Testall, inPreconditioner ? "multigrid" : NULL, (int n, MPI_Request *r, int *done, MPI_Status *s), (n, r, done, s))
 /* clang-format on */
 
