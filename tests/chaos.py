@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 from harness import (IN_PLACE, METHODS, Job, launch, read_entries, read_vector, residual, send, solve_command)
 
-GRID = 64
+GRID, HANG_SECONDS = 64, 60
 MONITORED = " KSP Residual norm"
 PRECONDITIONERS = ("-pc_type jacobi", "-pc_type none", "-pc_type sor", "-pc_type bjacobi -sub_pc_type icc",
                    "-pc_type pbjacobi -mat_block_size 2", "-pc_type asm -pc_asm_type basic -sub_pc_type icc",
@@ -109,9 +109,11 @@ class Run:
 
     def verdict(self, mode):
         try:
-            job = self.job.finish(60)
+            job = self.job.finish(HANG_SECONDS)
         except AssertionError as problem:
             return "HANG" if str(problem).startswith("hang") else "PROCESS LEFT BEHIND"
+        if job.seconds > HANG_SECONDS:
+            return "HANG"
         protected = job.err.count("the others go on")  # deaths of processes that had not left the solve
         if job.status == 0:
             if not residual(read_entries(self.matrix), read_vector(self.directory / "x.mtx")) <= 1.1e-8:
@@ -128,7 +130,7 @@ class Run:
 
 def campaign(mode, runs, seed, scratch):
     tally, lengths, matrix = collections.Counter(), {}, scratch / "a.mtx"
-    deaths = resumed = 0
+    deaths = resumed = longest = 0
     write_matrix(matrix)
     while tally.total() - tally[MISSED] < runs and tally[MISSED] < 10 + runs:
         directory = scratch / f"{mode}-{seed}"
@@ -137,6 +139,7 @@ def campaign(mode, runs, seed, scratch):
         getattr(run, mode.replace("-", "_"))()
         verdict = run.verdict(mode)
         tally[verdict] += 1
+        longest = max(longest, run.job.seconds)
         if verdict == CORRECT:
             deaths += run.deaths
             resumed += "resumed from the state files" in run.job.out
@@ -145,7 +148,8 @@ def campaign(mode, runs, seed, scratch):
         shutil.rmtree(directory)
         seed += 1
     counted = tally.total() - tally[MISSED]
-    print(f"{mode}: {counted} runs, {deaths} kills survived" + (f", {resumed} resumed from files" if resumed else ""))
+    print(f"{mode}: {counted} runs, the longest {longest:.1f} s, {deaths} kills survived"
+          + (f", {resumed} resumed from files" if resumed else ""))
     for verdict, count in tally.most_common():
         print(f"{count:6} {verdict}")
     errors = sum(count for verdict, count in tally.items() if verdict.startswith(CLEAR_ERROR))
