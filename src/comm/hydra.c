@@ -177,10 +177,9 @@ static bool SwapInView(int view, int tag, const int *out, int to, int *in, int f
 /* A dissemination maximum over these processes, tagged with the view: whoever finishes knows that they all hold that view. */
 static bool Disseminate(int view, Pass pass, const int processes[], int size, int values[], int count)
 {
-  int *out = RPipeWorldAllocate(2 * (size_t)count, sizeof(int)), *in = out + count;
-  int  self = 0;
+  int      *out = RPipeWorldAllocate(2 * (size_t)count, sizeof(int)), *in = out + count;
+  const int self = RPipeWorldFindSelf(processes, size);
 
-  while (processes[self] != RPipeWorld.self) self++;
   memcpy(out, values, count * sizeof(int));
   for (int distance = 1; distance < size; distance *= 2) {
     const int to = processes[(self + distance) % size], from = processes[(self + size - distance) % size];
@@ -216,11 +215,10 @@ static bool Agree(int votes[], int count)
 static bool Form(const int members[], int count, MPI_Comm *comm)
 {
   MPI_Group everyone, group;
-  int       rank = 0, unused = 0, error;
+  int       unused = 0, error;
 
   *comm = MPI_COMM_NULL;
-  while (rank < count && members[rank] != RPipeWorld.self) rank++;
-  if (rank == count) return true;
+  if (RPipeWorldFindSelf(members, count) == MPI_UNDEFINED) return true;
   if (!Disseminate(agreedView, PASS_MEET, members, count, &unused, 1)) return false;
   PMPI_Comm_group(RPipeWorld.control, &everyone);
   PMPI_Group_incl(everyone, count, members, &group);

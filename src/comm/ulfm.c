@@ -95,11 +95,10 @@ static bool Agree(int votes[], int count)
 
 static bool Form(const int members[], int count, MPI_Comm *comm)
 {
-  int rank = 0;
+  const int rank = RPipeWorldFindSelf(members, count);
 
-  while (rank < count && members[rank] != RPipeWorld.self) rank++;
   RPipeGuardBeginWithin("a repair", RPIPE_STEP_SECONDS);
-  return SucceededEverywhere(PMPI_Comm_split(RPipeWorld.control, rank < count ? 0 : MPI_UNDEFINED, rank, comm));
+  return SucceededEverywhere(PMPI_Comm_split(RPipeWorld.control, rank == MPI_UNDEFINED ? MPI_UNDEFINED : 0, rank, comm));
 }
 
 const RPipeBackend RPipeULFMBackend = {

@@ -65,6 +65,14 @@ int RPipeWorldTranslate(MPI_Comm from, int rank, MPI_Comm to)
   return translated;
 }
 
+/* The place of this process in a list of processes, or MPI_UNDEFINED. */
+int RPipeWorldFindSelf(const int processes[], int count)
+{
+  for (int place = 0; place < count; place++)
+    if (processes[place] == RPipeWorld.self) return place;
+  return MPI_UNDEFINED;
+}
+
 static void MapStatus(void)
 {
   const int   descriptor = RPipeEnvironmentInt(RPIPE_ENV_PHASE_FD, -1);

@@ -66,6 +66,7 @@ void *RPipeWorldAllocate(size_t count, size_t size);
 int   RPipeWorldLeave(void);
 void  RPipeWorldExitIfReleased(void);
 int   RPipeWorldTranslate(MPI_Comm from, int rank, MPI_Comm to);
+int   RPipeWorldFindSelf(const int processes[], int count);
 
 /* notice.c */
 void RPipeMarkDead(int process);

@@ -166,11 +166,14 @@ static PetscErrorCode ConfigureLevels(const RPipeSettings *pending, PC pc)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscBool HasShellPC(KSP ksp)
+static PetscErrorCode CountShell(KSP ksp, int *shells)
 {
-  const char *type = ((PetscObject)ksp->pc)->type_name;
+  PetscBool isShell;
 
-  return (PetscBool)(type && !strcmp(type, PCSHELL));
+  PetscFunctionBegin;
+  PetscCall(PetscObjectTypeCompare((PetscObject)ksp->pc, PCSHELL, &isShell));
+  *shells += isShell;
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeSettingsFindInnerShell(KSP ksp, PetscBool *found)
@@ -183,12 +186,15 @@ PetscErrorCode RPipeSettingsFindInnerShell(KSP ksp, PetscBool *found)
 
   PetscFunctionBegin;
   PetscCall(GetBlockSolvers(ksp->pc, &count, &blocks));
-  for (PetscInt i = 0; i < count; i++) shells |= HasShellPC(blocks[i]);
+  for (PetscInt i = 0; i < count; i++) PetscCall(CountShell(blocks[i], &shells));
   PetscCall(PetscObjectTypeCompareAny((PetscObject)ksp->pc, &hasBlocks, PCBJACOBI, PCASM, ""));
   if (hasBlocks) PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &shells, 1, MPI_INT, MPI_MAX, PetscObjectComm((PetscObject)ksp)));
   PetscCall(GetLevels(ksp->pc, &count, &levels));
-  for (PetscInt i = 0; i < count; i++) shells |= HasShellPC(levels[i]->smoothd) || HasShellPC(levels[i]->smoothu);
-  *found = (PetscBool)shells;
+  for (PetscInt i = 0; i < count; i++) {
+    PetscCall(CountShell(levels[i]->smoothd, &shells));
+    PetscCall(CountShell(levels[i]->smoothu, &shells));
+  }
+  *found = (PetscBool)(shells > 0);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
