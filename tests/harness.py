@@ -53,15 +53,15 @@ def program(name):
     return BUILD / "tests" / name
 
 
-def build_tutorial(name):
-    """One of PETSc's KSP tutorials, unchanged and not linked to RPipe."""
-    source = Path(CONFIG["PETSC_HOME"], "share/petsc/examples/src/ksp/ksp/tutorials", name)
+def build_tutorial(name, folder="ksp/ksp"):
+    """One of PETSc's tutorials, unchanged and not linked to RPipe."""
+    source = Path(CONFIG["PETSC_HOME"], "share/petsc/examples/src", folder, "tutorials", name)
     if not source.exists():
-        source = Path(CONFIG["PETSC_HOME"], "src/ksp/ksp/tutorials", name)
+        source = Path(CONFIG["PETSC_HOME"], "src", folder, "tutorials", name)
     compiler = CONFIG["MPICC" if name.endswith(".c") else "MPIFC"]
     if not source.exists() or not compiler:
         raise unittest.SkipTest(f"this PETSc has no {name}, or no compiler for it")
-    binary = program(f"tutorial-{source.stem}")
+    binary = program(f"tutorial-{Path(folder).name}-{source.stem}")
     if not binary.exists():
         flags = ["-O1"] if name.endswith(".c") else ["-ffree-line-length-none"]
         subprocess.run([compiler, *flags, *CONFIG["PETSC_CFLAGS"].split(), source, "-o", binary,
