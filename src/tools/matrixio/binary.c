@@ -66,7 +66,7 @@ static bool Reopen(Source *cursor, const Source *source, const char path[], int6
   return SourceOpen(cursor, path, source->refusal) && (SourceSkip(cursor, offset) || RefuseTruncated(cursor));
 }
 
-static bool ReadSizes(Binary *binary, Header *header, bool *isVector)
+static bool ReadObjectHeader(Binary *binary, Header *header, bool *isVector)
 {
   Source   *source = binary->lengths;
   const int width  = binary->indexBytes;
@@ -113,7 +113,7 @@ bool BinaryReadHeader(Binary *binary, Source *source, const char path[], bool wa
   if (source->fileBytes < 0 || source->inArchive)
     return Refuse(source->refusal, source->name, 0, "a PETSc binary file cannot be read from a pipe or an archive");
   *binary = (Binary){.lengths = source, .indexBytes = (int)width, .row = -1};
-  for (int64_t start = 0; ReadSizes(binary, header, &isVector);) {
+  for (int64_t start = 0; ReadObjectHeader(binary, header, &isVector);) {
     const int64_t lengths = start + (isVector ? 2 : 4) * width;
     const int64_t columns = lengths + (header->isDense ? 0 : header->rows * width);
     const int64_t values  = columns + (header->isDense ? 0 : header->entries * width);

@@ -54,7 +54,7 @@ static bool CountArrayEntries(Text *text, Header *header)
   return true;
 }
 
-static bool ReadSizes(Text *text, int dimensions, Header *header)
+static bool ReadLineOfSizes(Text *text, int dimensions, Header *header)
 {
   const int expected = dimensions + !header->isDense;
 
@@ -90,7 +90,7 @@ bool MarketReadHeader(Market *market, Source *source, Header *header)
   market->indexWords   = header->isDense ? 0 : dimensions;
   market->valueWords   = field == FIELD_PATTERN ? 0 : 1 + header->isComplex;
   market->row          = symmetry == SYMMETRY_SKEW;
-  return ReadSizes(text, dimensions, header);
+  return ReadLineOfSizes(text, dimensions, header);
 }
 
 static bool ReadIndex(Text *text, int word, const char what[], int64_t size, int64_t *index)
