@@ -289,6 +289,12 @@ class Refusals(ReaderCase):
             "a vector": (BINARY_VECTOR, "not square: it is 3 by 1"),
         })
 
+    def test_gzip_data_that_lacks_its_last_bytes(self):
+        files = {"text": gz(CLEAN), "two parts": gz(CLEAN[:60]) + gz(CLEAN[60:]), "binary": gz(binary(3, A)),
+                 "archive": gz(tar(COLLECTION)), "long archive": gz(tar({**COLLECTION, "m/rest": "x" * 200000}))}
+        self.check("symmetric 0", {(name, missing): (packed[:-missing], "the gzip data is truncated")
+                                   for name, packed in files.items() for missing in range(1, 14)})
+
     def test_a_size_beyond_the_index_type(self):
         if "#define PETSC_USE_64BIT_INDICES " in PETSC_CONF:
             self.skipTest("the indices have 64 bits")

@@ -81,6 +81,6 @@ bool ArchiveEnter(Source *source, const char suffix[])
 
   source->inArchive = true;
   if (Seek(source, suffix, false, &others)) return true;
-  if (others == 1 && !source->refusal->text[0] && !gzrewind(source->file) && Seek(source, suffix, true, &others)) return true;
+  if (others == 1 && !source->refusal->text[0] && GunzipRewind(&source->file) && Seek(source, suffix, true, &others)) return true;
   return Refuse(source->refusal, source->name, 0, "the archive has no member NAME/NAME%s; unpack it and name the file to read", suffix);
 }

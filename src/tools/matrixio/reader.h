@@ -15,13 +15,33 @@ typedef struct {
 /* Records "NAME, line LINE: CAUSE", without the line if it is 0. Returns false. */
 __attribute__((format(printf, 4, 5))) bool Refuse(Refusal *refusal, const char name[], int64_t line, const char format[], ...);
 
+/* gunzip.c. A read gives fewer bytes than asked only when the state or the error says why. */
+typedef struct {
+  FILE    *file;
+  bool     isPacked;
+  z_stream stream;
+  enum {
+    GUNZIP_READING,
+    GUNZIP_ENDED,
+    GUNZIP_TRUNCATED,
+    GUNZIP_CORRUPT
+  } state;
+  int           error; /* the errno of a failed read, or 0 */
+  unsigned char packed[1 << 15];
+} Gunzip;
+
+bool   GunzipOpen(Gunzip *gunzip, const char path[]); /* sets errno if it fails */
+size_t GunzipRead(Gunzip *gunzip, void *buffer, size_t bytes);
+bool   GunzipRewind(Gunzip *gunzip);
+void   GunzipClose(Gunzip *gunzip);
+
 /* source.c: the bytes of a plain or gzip file, or of one member of an archive. */
 enum {
   SOURCE_PEEK_BYTES = 512,
   SOURCE_NAME_BYTES = 600
 };
 typedef struct {
-  gzFile        file;
+  Gunzip        file;
   char          name[SOURCE_NAME_BYTES]; /* for messages */
   Refusal      *refusal;
   int64_t       fileBytes; /* -1 for a pipe */

@@ -1,4 +1,4 @@
-/* The bytes of a file. zlib passes a plain file through, so the name's extension never matters. */
+/* The bytes of a file. Its content tells whether it is packed, so the name's extension never matters. */
 #include <errno.h>
 #include <sys/stat.h>
 #include "tools/matrixio/reader.h"
@@ -32,25 +32,21 @@ bool SourceOpen(Source *source, const char path[], Refusal *refusal)
   if (stat(path, &status)) return Refuse(refusal, path, 0, "cannot open: %s", strerror(errno));
   if (S_ISDIR(status.st_mode)) return Refuse(refusal, path, 0, "cannot open: %s", strerror(EISDIR));
   source->fileBytes = S_ISREG(status.st_mode) ? status.st_size : -1;
-  source->file      = gzopen(path, "rb");
-  if (!source->file) return Refuse(refusal, path, 0, "cannot open: %s", strerror(errno));
-  gzbuffer(source->file, 1 << 16);
+  if (!GunzipOpen(&source->file, path)) return Refuse(refusal, path, 0, "cannot open: %s", strerror(errno));
   SourcePeek(source);
   return !refusal->text[0];
 }
 
 static size_t Inflate(Source *source, void *buffer, size_t bytes)
 {
-  const int got = gzread(source->file, buffer, (unsigned)bytes);
-  int       status;
+  const Gunzip *file = &source->file;
+  const size_t  got  = GunzipRead(&source->file, buffer, bytes);
 
-  if (got == (int)bytes) return bytes;
-  gzerror(source->file, &status);
-  if (status == Z_ERRNO) Refuse(source->refusal, source->name, 0, "cannot read: %s", strerror(errno));
-  else if (status == Z_BUF_ERROR) Refuse(source->refusal, source->name, 0, "the gzip data is truncated");
-  else if (status != Z_OK) Refuse(source->refusal, source->name, 0, "the gzip data is corrupt");
-  else if (source->inArchive) Refuse(source->refusal, source->name, 0, "the archive is truncated");
-  return got < 0 ? 0 : (size_t)got;
+  if (file->error) Refuse(source->refusal, source->name, 0, "cannot read: %s", strerror(file->error));
+  else if (file->state == GUNZIP_TRUNCATED) Refuse(source->refusal, source->name, 0, "the gzip data is truncated");
+  else if (file->state == GUNZIP_CORRUPT) Refuse(source->refusal, source->name, 0, "the gzip data is corrupt");
+  else if (got < bytes && source->inArchive) Refuse(source->refusal, source->name, 0, "the archive is truncated");
+  return got;
 }
 
 /* Reads the head anew. What was left of the old one is lost. */
@@ -92,7 +88,7 @@ bool SourceSkip(Source *source, int64_t bytes)
 int64_t SourceCapacity(const Source *source)
 {
   if (source->fileBytes < 0 || source->fileBytes > INT64_MAX / DEFLATE_MAX_RATIO) return INT64_MAX;
-  return source->fileBytes * (gzdirect(source->file) ? 1 : DEFLATE_MAX_RATIO);
+  return source->fileBytes * (source->file.isPacked ? DEFLATE_MAX_RATIO : 1);
 }
 
 /* gzip's checksum comes last, after whatever else the file holds. */
@@ -100,11 +96,10 @@ void SourceVerifyRest(Source *source)
 {
   source->left      = INT64_MAX;
   source->inArchive = false;
-  if (!gzdirect(source->file)) SourceSkip(source, INT64_MAX);
+  if (source->file.isPacked) SourceSkip(source, INT64_MAX);
 }
 
 void SourceClose(Source *source)
 {
-  if (source->file) gzclose(source->file);
-  source->file = NULL;
+  GunzipClose(&source->file);
 }
