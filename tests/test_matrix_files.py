@@ -183,6 +183,38 @@ class Forms(ReaderCase):
             "not in the archive": (tar({"m/m.mtx": CLEAN}), "no member NAME/NAME_b.mtx"),
         })
 
+    def test_plain_vectors(self):
+        column = "1.5\n0\n-3\n"
+        forms = {
+            "column": column, "row": "1.5 0 -3", "CSV": "1.5,0,-3\r\n", "semicolons": "1.5;0;-3;",
+            "tabs": "1.5\t0\t-3\n",
+            "savetxt": "# b\n1.500000000000000000e+00\n0.000000000000000000e+00\n-3.000000000000000000e+00\n",
+            "savetxt, complex": " (1.5e+00+0.0e+00j)\n (0.0e+00+0.0e+00j)\n (-3.0e+00-0.0e+00j)\n",
+            "save -ascii": "   1.5000000e+00   0.0000000e+00  -3.0000000e+00\r\n",
+            "Octave": "# Created by Octave\n# name: b\n# type: matrix\n# rows: 3\n# columns: 1\n 1.5\n 0\n -3\n\n\n",
+            "a title": "Load 2, in kN\n\ninflow\n" + column, "quotes": '"b"\n"1.5"\n"0"\n"-3"',
+            "a list": "[1.5, 0, -3]",
+            "empty cells around": ",,\n,1.5,\n,0,\n,-3,\n,,\n", "CR": column.replace("\n", "\r"),
+            "comments": column.replace("\n", " % 7\n"), "Fortran": "0.15D+01\n0.\n-3.", "gzip": gz(column),
+            **{code: column.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+        }
+        self.check("vector 3", {
+            **{name: (content, B) for name, content in forms.items()},
+            "empty": ("", "the file is empty"),
+            "words": ("one\ntwo\n", "line 2: .*it has 0 values after the line that starts with 'two'"),
+            "an accountant's minus": ("1.5\n0\n(3)", r"line 3: the value '\(3\)' is not a finite number"),
+            "short": ("1\n2\n", "line 2: .*wrong size: it has 2 values, but the matrix has 3 rows"),
+            "long": (column * 2, "line 6: .*wrong size: it has 6 values"),
+            "a table": ("1 2\n3\n", "line 2: there are several rows and columns at '3'"),
+            "decimal commas in a column": ("1\n2,5\n", "line 2: .*decimal points, not commas"),
+            **{f"decimal commas in {row}": (row, "line 1: the row mixes separators") for row in ("1,5;2", "1\t2,5")},
+            "an empty cell": ("1,,2,3", "line 1: the cell before '2' is empty"),
+            "NaN": ("\n# b\n\nnan\n1\n2", "line 4: the value 'nan' is not finite"),
+            "not a number": ("1\n\nx\n2", "line 3: the value 'x' is not a number"),
+            "complex": ("1+2i,0,3", {(0, 0): 1 + 2j, (1, 0): 0, (2, 0): 3} if COMPLEX else "'1\\+2i' is complex"),
+        })
+        self.check("vector 9000", {"long row": (",".join(map(str, range(9000))), {(i, 0): i for i in range(9000)})})
+
     def test_samples_of_the_format(self):
         nist = {(i, j): value for i, j, value in read_entries(data("mm-format/nist_ex1.mtx"))}
         identity = {(i, i): 1 for i in range(3)}
@@ -289,6 +321,21 @@ class Refusals(ReaderCase):
             "a vector": (BINARY_VECTOR, "not square: it is 3 by 1"),
         })
 
+    def test_other_formats_are_named_with_the_way_to_convert_them(self):
+        boeing = f"{'A title':72}KEY\n{4:14}{1:14}{1:14}{2:14}\nrsa{3:25}{3:14}{5:14}{0:14}\n(4I2)\n"
+        cases = {
+            "Rutherford-Boeing": (boeing, "Rutherford-Boeing .*Matrix Market"),
+            "Harwell-Boeing": (gz(boeing.upper().replace("\n", "\r\n")), "Harwell-Boeing"),
+            "its archive": (gz(tar({"m/m.rb": boeing})), "in the archive is in the Rutherford-Boeing"),
+            "MATLAB": (b"MATLAB 5.0 MAT-file, Platform: posix".ljust(124) + b"\0\1IM", "a MATLAB file; .*loadmat"),
+            "MATLAB 7.3": (b"MATLAB 7.3 MAT-file", "a MATLAB 7.3 file; .*PetscBinaryWrite"),
+            "npy": (b"\x93NUMPY\1\0v\0{'descr': '<f8'", "a NumPy .npy array; .*mmwrite"),
+            "npz": (b"PK\3\4".ljust(30, b"\0") + b"indices.npy", "a NumPy or SciPy .npz archive; .*load_npz"),
+            "xlsx": (b"PK\3\4".ljust(30, b"\0") + b"[Content_Types].xml", "a spreadsheet; save it as CSV"),
+        }
+        self.check("symmetric 0", {**cases, "a table": ("1 0\n0 1\n", "line 1: .*numpy.loadtxt")})
+        self.check("vector 3", cases)
+
     def test_gzip_data_that_lacks_its_last_bytes(self):
         files = {"text": gz(CLEAN), "two parts": gz(CLEAN[:60]) + gz(CLEAN[60:]), "binary": gz(binary(3, A)),
                  "archive": gz(tar(COLLECTION)), "long archive": gz(tar({**COLLECTION, "m/rest": "x" * 200000}))}
@@ -343,7 +390,8 @@ class Properties(ReaderCase):
     def test_damaged_files_are_read_or_refused_by_name(self):
         requests = []
         for _ in range(3 * self.count):
-            content = self.random.choice([self.random_file()[0]] * 4 + [VECTOR.encode(), binary(3, A) + BINARY_VECTOR])
+            content = self.random.choice([self.random_file()[0]] * 4 + [VECTOR.encode(), binary(3, A) + BINARY_VECTOR,
+                                                                        b"b\n1.5,0,-3\n"])
             for step in self.random.choices([self.damage, self.damage, self.damage, gz], k=self.random.randint(1, 2)):
                 content = step(content)
             requests.append((self.random.choice(["matrix 0", "matrix 0", "symmetric 0", "vector 3"]), content))

@@ -49,8 +49,8 @@ static bool IsNamedAfterFolder(const char path[], const char suffix[])
   return !strncmp(base - stem - 1, base, stem);
 }
 
-/* Stops at NAME/NAME<suffix>, or with takeAny at the first member with the suffix. Counts those that it passes. */
-static bool Seek(Source *source, const char suffix[], bool takeAny, int64_t *passed)
+/* Stops at NAME/NAME<suffix>, or with takeAny at the first member with the suffix. Notes what it passes. */
+static bool Seek(Source *source, const char suffix[], bool takeAny, int64_t *passed, const char **foreign)
 {
   TarBlock block;
 
@@ -60,6 +60,7 @@ static bool Seek(Source *source, const char suffix[], bool takeAny, int64_t *pas
     char          name[sizeof block.name + 1] = "";
 
     memcpy(name, block.name, sizeof block.name);
+    if (ForeignMember(name)) *foreign = ForeignMember(name);
     if ((block.type == '0' || !block.type) && HasSuffix(name, suffix)) {
       if (takeAny || IsNamedAfterFolder(name, suffix)) {
         snprintf(source->name + length, sizeof source->name - length, " (%s)", name);
@@ -77,10 +78,12 @@ static bool Seek(Source *source, const char suffix[], bool takeAny, int64_t *pas
 /* Narrows the source to NAME/NAME<suffix>, or else to the only member with that suffix. */
 bool ArchiveEnter(Source *source, const char suffix[])
 {
-  int64_t others = 0;
+  const char *foreign = NULL;
+  int64_t     others  = 0;
 
   source->inArchive = true;
-  if (Seek(source, suffix, false, &others)) return true;
-  if (others == 1 && !source->refusal->text[0] && GunzipRewind(&source->file) && Seek(source, suffix, true, &others)) return true;
+  if (Seek(source, suffix, false, &others, &foreign)) return true;
+  if (others == 1 && !source->refusal->text[0] && GunzipRewind(&source->file) && Seek(source, suffix, true, &others, &foreign)) return true;
+  if (foreign && !others) return Refuse(source->refusal, source->name, 0, "the matrix in the archive is %s", foreign);
   return Refuse(source->refusal, source->name, 0, "the archive has no member NAME/NAME%s; unpack it and name the file to read", suffix);
 }

@@ -26,16 +26,14 @@ static bool Choose(Text *text, int word, const char *const choices[], const char
   return TextRefuse(text, "the banner says '%.40s' where it should say %s", text->words[word], expected);
 }
 
-static bool FindBanner(Text *text)
+bool MarketFindBanner(Text *text)
 {
-  while (TextNextLine(text, false)) {
+  while (TextAtComment(text) && TextNextLine(text, false)) {
     const char *first = text->words[0];
 
     if (first[0] == '%' && !strcasecmp(first + strspn(first, "%"), "MatrixMarket")) return true;
-    if (first[0] != '%' && first[0] != '#')
-      return TextRefuse(text, "expected the banner %%%%MatrixMarket or a PETSc binary file, but found '%.40s'", first);
   }
-  return TextRefuse(text, text->line ? "the file has no banner %%%%MatrixMarket" : "the file is empty");
+  return false;
 }
 
 static bool ReadSize(Text *text, int word, const char what[], int64_t *size)
@@ -71,14 +69,13 @@ static bool ReadLineOfSizes(Text *text, int dimensions, Header *header)
   return header->isDense ? CountArrayEntries(text, header) : ReadSize(text, dimensions, "number of entries", &header->entries);
 }
 
-bool MarketReadHeader(Market *market, Source *source, Header *header)
+bool MarketReadHeader(Market *market, Text *text, Header *header)
 {
-  Text *text   = &market->text;
-  int   object = 0, format = 0, field = 0, symmetry = SYMMETRY_GENERAL;
+  int object = 0, format = 0, field = 0, symmetry = SYMMETRY_GENERAL;
 
-  TextStart(text, source);
-  if (!FindBanner(text) || !Choose(text, 1, OBJECTS, "matrix or vector", &object) ||
-      !Choose(text, 2, FORMATS, "coordinate or array", &format) || !Choose(text, 3, FIELDS, "real, integer, pattern or complex", &field))
+  market->text = text;
+  if (!Choose(text, 1, OBJECTS, "matrix or vector", &object) || !Choose(text, 2, FORMATS, "coordinate or array", &format) ||
+      !Choose(text, 3, FIELDS, "real, integer, pattern or complex", &field))
     return false;
   if (object == OBJECT_MATRIX && !Choose(text, 4, SYMMETRIES, "general, symmetric, hermitian or skew-symmetric", &symmetry)) return false;
   if (format == FORMAT_ARRAY && field == FIELD_PATTERN) return TextRefuse(text, "an array cannot be a pattern");
@@ -114,7 +111,7 @@ static void TakeArrayPosition(Market *market, const Header *header, FileEntry *e
 static bool RefuseWordCount(Market *market)
 {
   static const char *const indices[] = {"", " ROW", " ROW COLUMN"}, *const values[] = {"", " VALUE", " REAL IMAGINARY"};
-  Text      *text       = &market->text;
+  Text      *text       = market->text;
   const bool cut        = text->ended && text->wordCount < market->indexWords + market->valueWords;
   char       found[100] = "";
 
@@ -125,7 +122,7 @@ static bool RefuseWordCount(Market *market)
 
 bool MarketReadEntry(Market *market, const Header *header, int64_t done, FileEntry *entry)
 {
-  Text *text = &market->text;
+  Text *text = market->text;
 
   if (!TextNextLine(text, true))
     return TextRefuse(text, "the file is truncated: it ends after %" PRId64 " of %" PRId64 " entries", done, header->entries);
@@ -143,7 +140,7 @@ bool MarketReadEntry(Market *market, const Header *header, int64_t done, FileEnt
 
 bool MarketReadEnd(Market *market, const Header *header)
 {
-  if (!TextNextLine(&market->text, true)) return true;
-  return TextRefuse(&market->text, "there are more entries than the %" PRId64 " that line %" PRId64 " declares", header->entries,
+  if (!TextNextLine(market->text, true)) return true;
+  return TextRefuse(market->text, "there are more entries than the %" PRId64 " that line %" PRId64 " declares", header->entries,
                     header->line);
 }

@@ -6,14 +6,35 @@ enum {
   MIN_ENTRY_BYTES = 2
 };
 
-static bool CheckPacking(Source *source)
+static bool CheckFormat(Source *source)
 {
-  static const char *const packers[][2] = {{"BZh", "bzip2"}, {"\3757zXZ", "xz"}, {"PK\3\4", "zip"}, {"\x28\xB5\x2F\xFD", "zstd"}};
+  const char *foreign = ForeignFormat(source);
 
-  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(packers); i++)
-    if (!memcmp(source->head, packers[i][0], strlen(packers[i][0])))
-      return Refuse(source->refusal, source->name, 0, "the file is packed with %s; unpack it, or use gzip", packers[i][1]);
-  return true;
+  return !foreign || Refuse(source->refusal, source->name, 0, "the file is %s", foreign);
+}
+
+static bool RefuseMissingBanner(Text *text)
+{
+  if (!TextNextLine(text, false)) return TextRefuse(text, text->line ? "the file has no banner %%%%MatrixMarket" : "the file is empty");
+  return TextRefuse(text,
+                    "expected the banner %%%%MatrixMarket or a PETSc binary file, but found '%.40s'; convert a table of numbers with "
+                    "scipy.io.mmwrite('A.mtx', numpy.loadtxt(FILE))",
+                    text->words[0]);
+}
+
+static bool ReadHeader(Reader *reader, const char path[], int64_t vectorSize)
+{
+  Text *text = &reader->text;
+
+  reader->form = BinaryDetect(&reader->source) ? FORM_BINARY : FORM_MARKET;
+  if (reader->form == FORM_BINARY) return BinaryReadHeader(&reader->binary, &reader->source, path, vectorSize >= 0, &reader->header);
+  TextStart(text, &reader->source);
+  if (MarketFindBanner(text)) return MarketReadHeader(&reader->market, text, &reader->header);
+  if (vectorSize < 0) return RefuseMissingBanner(text);
+  reader->form   = FORM_PLAIN;
+  reader->plain  = (Plain){.text = text};
+  reader->header = (Header){.rows = vectorSize, .columns = 1, .entries = vectorSize, .isDense = true};
+  return !reader->source.refusal->text[0];
 }
 
 #define RefuseHeader(reader, ...) Refuse((reader)->source.refusal, (reader)->header.name, (reader)->header.line, __VA_ARGS__)
@@ -46,20 +67,23 @@ bool ReaderOpen(Reader *reader, const char path[], int64_t vectorSize, Refusal *
   Header    *header     = &reader->header;
   const bool wantVector = vectorSize >= 0;
 
-  if (!SourceOpen(source, path, refusal) || !CheckPacking(source)) return false;
+  if (!SourceOpen(source, path, refusal) || !CheckFormat(source)) return false;
   if (ArchiveDetect(source) && !ArchiveEnter(source, wantVector ? "_b.mtx" : ".mtx")) return false;
-  reader->isBinary = BinaryDetect(source);
-  if (reader->isBinary ? !BinaryReadHeader(&reader->binary, source, path, wantVector, header)
-                       : !MarketReadHeader(&reader->market, source, header))
-    return false;
+  if (!ReadHeader(reader, path, vectorSize)) return false;
   memcpy(header->name, source->name, sizeof header->name);
 
-  if (header->entries > HARMLESS_SIZE && header->entries > SourceCapacity(source) / MIN_ENTRY_BYTES)
+  if (reader->form != FORM_PLAIN && header->entries > HARMLESS_SIZE && header->entries > SourceCapacity(source) / MIN_ENTRY_BYTES)
     return RefuseHeader(reader, "the count of %" PRId64 " entries is too large for a file of %" PRId64 " bytes; is it truncated?",
                         header->entries, source->fileBytes);
   if (header->isComplex && !PetscDefined(USE_COMPLEX))
     return Refuse(refusal, header->name, 0, "the file is complex, but this PETSc is real; build RPipe with a complex PETSc");
   return wantVector ? CheckVectorShape(reader, vectorSize) : CheckMatrixShape(reader);
+}
+
+static bool ReadEnd(Reader *reader)
+{
+  if (reader->form == FORM_MARKET) return MarketReadEnd(&reader->market, &reader->header);
+  return reader->form == FORM_PLAIN ? PlainReadEnd(&reader->plain, &reader->header) : BinaryReadEnd(&reader->binary, &reader->header);
 }
 
 bool ReaderNext(Reader *reader, FileEntry *entry)
@@ -69,9 +93,11 @@ bool ReaderNext(Reader *reader, FileEntry *entry)
   if (reader->done < header->entries) {
     const int64_t done = reader->done++;
 
-    return reader->isBinary ? BinaryReadEntry(&reader->binary, header, done, entry) : MarketReadEntry(&reader->market, header, done, entry);
+    if (reader->form == FORM_MARKET) return MarketReadEntry(&reader->market, header, done, entry);
+    if (reader->form == FORM_PLAIN) return PlainReadEntry(&reader->plain, header, done, entry);
+    return BinaryReadEntry(&reader->binary, header, done, entry);
   }
-  if (reader->isBinary ? BinaryReadEnd(&reader->binary, header) : MarketReadEnd(&reader->market, header)) SourceVerifyRest(&reader->source);
+  if (ReadEnd(reader)) SourceVerifyRest(&reader->source);
   return false;
 }
 

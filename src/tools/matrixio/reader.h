@@ -59,6 +59,10 @@ int64_t SourceCapacity(const Source *source);
 void    SourceVerifyRest(Source *source);
 void    SourceClose(Source *source);
 
+/* foreign.c: what a file that cannot be read is and how to convert it, or NULL. A member of an archive goes by its name. */
+const char *ForeignFormat(const Source *source);
+const char *ForeignMember(const char name[]);
+
 /* archive.c: tar files. */
 bool ArchiveDetect(const Source *source);
 bool ArchiveEnter(Source *source, const char suffix[]);
@@ -71,6 +75,8 @@ typedef struct {
   Source       *source;
   int           unitBytes; /* 1, or 2 for UTF-16, or 4 for UTF-32 */
   bool          bigEndian, afterReturn, ended;
+  int           pending; /* a character that was read ahead, or -1 */
+  bool          inLine;  /* TextNextCell() has given a cell of this line */
   unsigned char buffer[1 << 15];
   size_t        next, end;
   int64_t       line;
@@ -81,6 +87,10 @@ typedef struct {
 
 void TextStart(Text *text, Source *source);
 bool TextNextLine(Text *text, bool skipComments);
+/* Moves to the first character of the next line that has one. Returns whether that starts a comment. */
+bool TextAtComment(Text *text);
+/* Makes the next cell the only word. Before it stood the separator ('\n', ',', ';' or ' '), and so many empty cells of its line. */
+bool TextNextCell(Text *text, int *separator, int *emptyCells);
 bool TextInteger(Text *text, int word, const char what[], int64_t *value);
 bool TextReal(Text *text, int word, double *value);
 #define TextRefuse(text, ...) Refuse((text)->source->refusal, (text)->source->name, (text)->line, __VA_ARGS__)
@@ -108,14 +118,27 @@ typedef struct {
 
 /* market.c: Matrix Market. */
 typedef struct {
-  Text    text;
+  Text   *text;
   int     indexWords, valueWords;
   int64_t row, column; /* of an array's next value */
 } Market;
 
-bool MarketReadHeader(Market *market, Source *source, Header *header);
+/* Passes the comments up to the banner. If there is none, the text stays at the first line that is no comment. */
+bool MarketFindBanner(Text *text);
+bool MarketReadHeader(Market *market, Text *text, Header *header);
 bool MarketReadEntry(Market *market, const Header *header, int64_t done, FileEntry *entry);
 bool MarketReadEnd(Market *market, const Header *header);
+
+/* plain.c: a column or a row of numbers. */
+typedef struct {
+  Text *text;
+  bool  isRow;
+  int   separator; /* of the row */
+  char  title[41]; /* the first word of the last line that was taken for one */
+} Plain;
+
+bool PlainReadEntry(Plain *plain, const Header *header, int64_t done, FileEntry *entry);
+bool PlainReadEnd(Plain *plain, const Header *header);
 
 /* binary.c: PETSc's binary format. It stores row lengths, columns and values apart, so each has its own cursor. */
 typedef struct {
@@ -129,14 +152,20 @@ bool BinaryReadHeader(Binary *binary, Source *source, const char path[], bool wa
 bool BinaryReadEntry(Binary *binary, const Header *header, int64_t done, FileEntry *entry);
 bool BinaryReadEnd(Binary *binary, const Header *header);
 
-/* reader.c: either format. The Reader starts zeroed, and is closed whether or not it opened. */
+/* reader.c: any format. The Reader starts zeroed, and is closed whether or not it opened. */
 typedef struct {
   Source  source;
   Header  header;
   int64_t done; /* entries read */
-  bool    isBinary;
-  Market  market;
-  Binary  binary;
+  enum {
+    FORM_MARKET,
+    FORM_PLAIN,
+    FORM_BINARY
+  } form;
+  Text   text;
+  Market market;
+  Plain  plain;
+  Binary binary;
 } Reader;
 
 /* vectorSize is the size of the vector wanted, or -1 for a square matrix. */

@@ -23,6 +23,7 @@ void TextStart(Text *text, Source *source)
 
   /* UTF-16 without a mark shows in the zero half of its first characters. */
   text->source    = source;
+  text->pending   = -1;
   text->unitBytes = source->headBytes >= 4 && ((!head[0] && !head[2]) || (!head[1] && !head[3])) ? 2 : 1;
   text->bigEndian = !head[0];
   for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(marks); i++) {
@@ -53,6 +54,10 @@ static bool Refill(Text *text)
 /* The next character. LF, CR, CRLF and the end of the file all come as '\n'. */
 static inline int NextCharacter(Text *text)
 {
+  const int pending = text->pending;
+
+  text->pending = -1;
+  if (pending >= 0) return pending;
   for (;;) {
     if (text->next == text->end && !Refill(text)) return '\n';
     const int  character = text->buffer[text->next++];
@@ -69,6 +74,16 @@ static inline bool IsBlank(int character)
   return character == ' ' || character == '\t' || character == '\f' || character == '\v' || character == DOS_END_OF_FILE;
 }
 
+static inline bool StartsComment(int character)
+{
+  return character == '%' || character == '#';
+}
+
+static inline char Narrow(int character)
+{
+  return (char)(character > ' ' && character < 0x7F ? character : '?');
+}
+
 static bool SplitLine(Text *text, bool skipComments)
 {
   const char *limit     = text->storage + sizeof text->storage - 1;
@@ -78,12 +93,12 @@ static bool SplitLine(Text *text, bool skipComments)
   text->wordCount = 0;
   while (character != '\n') {
     if (IsBlank(character)) character = NextCharacter(text);
-    else if (text->wordCount == TEXT_MAX_WORDS || (skipComments && (character == '%' || character == '#'))) break;
+    else if (text->wordCount == TEXT_MAX_WORDS || (skipComments && StartsComment(character))) break;
     else {
       text->words[text->wordCount++] = out;
       for (; character != '\n' && !IsBlank(character); character = NextCharacter(text)) {
         if (out >= limit) return TextRefuse(text, "the line is too long to be Matrix Market data");
-        *out++ = (char)(character > ' ' && character < 0x7F ? character : '?');
+        *out++ = Narrow(character);
       }
       *out++ = 0;
     }
@@ -104,6 +119,55 @@ bool TextNextLine(Text *text, bool skipComments)
   }
   text->line = previous;
   return false;
+}
+
+bool TextAtComment(Text *text)
+{
+  const int64_t previous = text->line;
+  int           character;
+
+  while (IsBlank(character = NextCharacter(text)) || (character == '\n' && !text->ended)) text->line += character == '\n';
+  if (text->ended) text->line = previous;
+  else text->pending = character;
+  return StartsComment(character);
+}
+
+/* Quotes and square brackets only wrap the cells. Round ones may stand for a minus sign. */
+static bool IsPadding(int character)
+{
+  return IsBlank(character) || (character && strchr("\"[]", character));
+}
+
+static bool EndsCell(int character)
+{
+  return character == '\n' || character == ',' || character == ';' || IsPadding(character) || StartsComment(character);
+}
+
+bool TextNextCell(Text *text, int *separator, int *emptyCells)
+{
+  int64_t line      = text->line + !text->inLine;
+  int     character = NextCharacter(text), marks = 0;
+  size_t  length = 0;
+
+  *separator = text->inLine ? ' ' : '\n';
+  for (; EndsCell(character); character = NextCharacter(text)) {
+    if (StartsComment(character))
+      while (character != '\n') character = NextCharacter(text);
+    if (text->ended) return false;
+    line += character == '\n';
+    if (character == '\n' || ((character == ',' || character == ';') && *separator != '\n' && !marks++)) *separator = character;
+  }
+  text->line   = line;
+  text->inLine = true;
+  for (; !EndsCell(character); character = NextCharacter(text)) {
+    if (length == sizeof text->storage - 1) return TextRefuse(text, "the word is too long to be a number");
+    text->storage[length++] = Narrow(character);
+  }
+  text->storage[length] = 0;
+  text->words[0]        = text->storage;
+  text->pending         = character;
+  *emptyCells           = PetscMax(marks - 1, 0);
+  return !text->source->refusal->text[0];
 }
 
 bool TextInteger(Text *text, int word, const char what[], int64_t *value)
