@@ -31,7 +31,7 @@ LINK      = @mkdir -p $(@D) && echo '  LD $@' && $(MPICC) $(CHECKS) $(LDFLAGS) -
 CLIENT    = -L$(BUILD)/lib -Wl,-rpath,'$$ORIGIN/../lib' -lrpipe $(PETSC_LIBS) -lm
 
 objects   = $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard $(addsuffix /*.c,$1)))
-LIBRARY  := $(call objects,src/ksp src/methods src/recovery src/redundancy src/comm)
+LIBRARY  := $(call objects,src src/inplace src/resume src/ksp src/methods src/recovery src/redundancy src/comm)
 MATRIXIO := $(call objects,src/tools/matrixio)
 TESTS    := $(patsubst tests/programs/%.c,$(BUILD)/tests/%,$(wildcard tests/programs/*.c))
 EXAMPLES := $(patsubst share/examples/%.c,$(BUILD)/examples/%,$(wildcard share/examples/*.c))

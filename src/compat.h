@@ -1,21 +1,19 @@
-/* What differs between the PETSc releases that RPipe builds with. */
+/*
+  All that RPipe knows of PETSc's releases and of its private structures: here and in compat.c. Elsewhere it uses only the public
+  interface, and kspimpl.h as every KSP type does.
+*/
 #ifndef RPIPE_COMPAT_H
 #define RPIPE_COMPAT_H
 
-#include <petscsys.h>
+#include <petscksp.h>
 
 #if PETSC_VERSION_LT(3, 19, 0)
   #define PETSC_SUCCESS 0
 #endif
 
 #if PETSC_VERSION_LT(3, 20, 0)
-  #define PCGAMGSetParallelCoarseGridSolve PCGAMGSetUseParallelCoarseGridSolve
-  #define PetscAssertPointer               PetscValidPointer
-  #define PetscLogIsActive(active)         (*(active) = (PetscBool)(PetscLogPLB != NULL), PETSC_SUCCESS)
+  #define PetscAssertPointer PetscValidPointer
 #endif
-
-/* The releases for which the heads in ksp/description.h were checked against PETSc's source. */
-#define RPIPE_KNOWS_PRIVATE_HEADS PETSC_VERSION_LT(3, 23, 0)
 
 #if !defined(PETSC_INT64_MAX)
   #define PETSC_INT64_MAX INT64_MAX
@@ -32,5 +30,64 @@ typedef PetscOptionItems *RPipeOptionItems;
 #else
 typedef PetscOptionItems RPipeOptionItems;
 #endif
+
+#define RPIPE_NAME_SIZE 32 /* holds the name of any type */
+
+static inline void RPipeCopyName(char to[RPIPE_NAME_SIZE], const char from[])
+{
+  snprintf(to, RPIPE_NAME_SIZE, "%s", from ? from : "");
+}
+
+/* The product of one block of a parallel matrix, which PETSc's log does not count as a further MatMult(). */
+PetscErrorCode RPipeMatMultUnlogged(Mat A, Vec x, Vec y);
+PetscErrorCode RPipeMatMultAddUnlogged(Mat A, Vec x, Vec y);
+PetscLogEvent  RPipeMatMultEvent(void);
+PetscLogEvent  RPipeReduceEndEvent(void);
+
+/* This rank's share of an inner product, if the type of vector can give it. */
+PetscErrorCode RPipeVecDotLocal(Vec x, Vec y, PetscScalar *sum, PetscBool *given);
+
+PetscBool RPipeNullSpaceHasFunction(MatNullSpace space);
+
+/* Ends the events up to last that an error has unwound, but for so many KSPSolve(). PETSc would not count them again. */
+PetscErrorCode RPipeLogCloseEvents(PetscLogEvent last, PetscInt openSolves);
+
+/* Keeps KSPSolve() from running the views and hooks that follow the solve. */
+PetscErrorCode RPipeKSPSilence(KSP ksp);
+
+/* Settings that have no getters. Those that are not known for this release of PETSc keep their defaults. */
+typedef struct {
+  PetscReal scale;
+  PetscBool scalesItself;
+} RPipeRichardsonSettings;
+void           RPipeRichardsonGet(KSP ksp, RPipeRichardsonSettings *settings);
+PetscErrorCode RPipeRichardsonSet(KSP ksp, const RPipeRichardsonSettings *settings);
+
+typedef struct {
+  char          ordering[RPIPE_NAME_SIZE];
+  MatFactorInfo info;
+} RPipeFactorSettings;
+void           RPipeFactorGet(PC pc, RPipeFactorSettings *settings);
+PetscErrorCode RPipeFactorSet(PC pc, const RPipeFactorSettings *settings);
+
+#define RPIPE_GAMG_LEVELS 32
+typedef struct {
+  char             type[RPIPE_NAME_SIZE];
+  PetscReal        threshold[RPIPE_GAMG_LEVELS], thresholdScale, eigenvalues[2];
+  PetscInt         coarseRows, rowsPerRank, levels, smoothings, aggressiveLevels;
+  PetscBool        repartitions, reusesInterpolation, smoothsOnAggregates, parallelCoarseSolve, reusesEstimate;
+  PCGAMGLayoutType layout;
+  PCMGType         cycle;
+} RPipeGAMGSettings;
+PetscErrorCode RPipeGAMGGet(PC pc, RPipeGAMGSettings *settings);
+PetscErrorCode RPipeGAMGSet(PC pc, const RPipeGAMGSettings *settings);
+
+/* A level of multigrid, read without PCMGGetSmootherUp(), which would give it a second smoother. */
+typedef struct {
+  KSP      down, up;
+  PetscInt cycles;
+} RPipeMGLevel;
+PetscInt     RPipeMGLevelCount(PC pc);
+RPipeMGLevel RPipeMGGetLevel(PC pc, PetscInt level);
 
 #endif

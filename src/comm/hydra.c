@@ -8,7 +8,9 @@
 #include <poll.h>
 #include <signal.h>
 #include <unistd.h>
-#include "comm/worldimpl.h"
+#include "comm/process.h"
+#include "comm/release.h"
+#include "comm/wait.h"
 
 /* The signal can come before the list has changed, and two signals can merge, so one signal starts a series of reads. */
 static const double FIRST_REREAD_SECONDS = 2e-4, CALM_REREAD_SECONDS = 0.02, LAST_REREAD_SECONDS = 4;
@@ -229,7 +231,7 @@ static bool Form(const int members[], int count, MPI_Comm *comm)
   PMPI_Group_free(&group);
   PMPI_Group_free(&everyone);
   /* The first to finish would take the cores from the last. A death in this pass is one for the next repair. */
-  if (RPipeWorld.crowded) Disseminate(agreedView, PASS_PART, members, count, &unused, 1);
+  if (RPipeWorld.oversubscribed) Disseminate(agreedView, PASS_PART, members, count, &unused, 1);
   return true;
 }
 

@@ -1,7 +1,7 @@
-/* Which ranks share a node. MPI_Comm_split_type() cannot tell, since recovery in place turns shared memory off on MPICH. */
 #include <unistd.h>
 #include <zlib.h>
-#include "comm/worldimpl.h"
+#include "comm/nodes.h"
+#include "comm/process.h"
 
 static PetscInt64 HashOfHost(const char *detail)
 {
@@ -24,16 +24,16 @@ PetscErrorCode RPipeGatherNodes(MPI_Comm comm, PetscInt64 node[])
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-bool RPipeIsCrowded(void)
+bool RPipeIsOversubscribed(void)
 {
   PetscInt64 *hosts = RPipeWorldAllocate(RPipeWorld.size, sizeof(PetscInt64)), own = HashOfHost(NULL);
   long        cores = sysconf(_SC_NPROCESSORS_ONLN), neighbours = 0;
-  int         crowded;
+  int         oversubscribed;
 
   PMPI_Allgather(&own, 1, MPI_INT64_T, hosts, 1, MPI_INT64_T, MPI_COMM_WORLD);
   for (int process = 0; process < RPipeWorld.size; process++) neighbours += hosts[process] == own;
   free(hosts);
-  crowded = neighbours > cores;
-  PMPI_Allreduce(MPI_IN_PLACE, &crowded, 1, MPI_INT, MPI_MAX, MPI_COMM_WORLD);
-  return crowded;
+  oversubscribed = neighbours > cores;
+  PMPI_Allreduce(MPI_IN_PLACE, &oversubscribed, 1, MPI_INT, MPI_MAX, MPI_COMM_WORLD);
+  return oversubscribed;
 }

@@ -1,21 +1,14 @@
-/* Turns the news of a worker's death into an error that unwinds PETSc, or into the end of the job. */
 #include <unistd.h>
-#include "comm/worldimpl.h"
+#include "comm/notice.h"
+#include "comm/process.h"
 
 /* How long the news of a death may lag behind an MPI error that the death caused. */
 static const double NEWS_SECONDS = 2;
 
-void RPipeMarkDead(int process)
-{
-  if (process < 0 || process >= RPipeWorld.size || RPipeWorld.dead[process]) return;
-  RPipeWorld.dead[process] = true;
-  RPipeWorld.deadCount++;
-}
-
 static int FirstDeadRank(void)
 {
   for (int rank = 0; rank < RPipeWorld.workerCount; rank++)
-    if (RPipeWorld.dead[RPipeWorld.roster[rank]]) return rank;
+    if (RPipeWorld.dead[RPipeWorld.processOfRank[rank]]) return rank;
   return -1;
 }
 
@@ -42,7 +35,7 @@ bool RPipeInterrupt(bool thorough)
   RPipeWorldState *w = &RPipeWorld;
 
   if (w->interrupted) return true;
-  if (w->deaf || !RPipeRepairIsDue(thorough)) return false;
+  if (w->masked || !RPipeRepairIsDue(thorough)) return false;
   if (w->status->phase != RPIPE_PHASE_PROTECTED) {
     w->backend->poll(true);
     if (FirstDeadRank() < 0) RPipeWorldGiveUp("a rank died while another was outside a protected solve");
@@ -70,7 +63,7 @@ int RPipeExplain(int error)
   return error;
 }
 
-void RPipeResume(void)
+void RPipeEndInterruption(void)
 {
   if (RPipeWorld.silenced) (void)PetscPopErrorHandler();
   RPipeWorld.silenced      = false;
@@ -83,7 +76,14 @@ PetscBool RPipeWorldInterrupted(void)
   return (PetscBool)RPipeWorld.interrupted;
 }
 
-void RPipeWorldSetDeaf(PetscBool deaf)
+void RPipeWorldMaskDeaths(PetscBool masked)
 {
-  RPipeWorld.deaf = deaf;
+  RPipeWorld.masked = masked;
+}
+
+/* Called between two polls of a request. Returns an MPI error once a death has made the wait pointless. */
+int RPipeKeepWaiting(RPipeWait *wait)
+{
+  RPipePause(wait);
+  return RPipeInterrupt(wait->waited > 0.001) ? MPI_ERR_OTHER : MPI_SUCCESS;
 }

@@ -1,6 +1,7 @@
 /* The repair of the workers' communicator, on whichever back end. */
 #include <signal.h>
-#include "comm/worldimpl.h"
+#include "comm/notice.h"
+#include "comm/process.h"
 
 /* A process's vote. The entries after the processes' own carry what an idle spare may not know. */
 enum {
@@ -28,8 +29,8 @@ static void CastVote(int votes[])
   votes[VOTE_DEATHS]  = w->repair.deaths;
 }
 
-/* A function of the votes alone, so all processes get the same roster. Returns its length. */
-static int ChooseRoster(const int votes[], int roster[], RPipeRepairInfo *info)
+/* A function of the votes alone, so all processes assign the same ranks. Returns their number. */
+static int AssignRanks(const int votes[], int processOfRank[], RPipeRepairInfo *info)
 {
   const int size  = RPipeWorld.size;
   int       count = 0, spare = 0;
@@ -38,23 +39,23 @@ static int ChooseRoster(const int votes[], int roster[], RPipeRepairInfo *info)
   info->deaths   = votes[VOTE_DEATHS];
   info->spares   = 0;
   info->ranks[0] = '\0';
-  for (int rank = 0; rank < votes[VOTE_WORKERS]; rank++) roster[rank] = -1;
+  for (int rank = 0; rank < votes[VOTE_WORKERS]; rank++) processOfRank[rank] = -1;
   for (int process = 0; process < size; process++) {
-    if (votes[process] >= VOTE_RANK_0) roster[votes[process] - VOTE_RANK_0] = process;
+    if (votes[process] >= VOTE_RANK_0) processOfRank[votes[process] - VOTE_RANK_0] = process;
     info->spares += votes[process] == VOTE_SPARE;
   }
   for (int rank = 0; rank < votes[VOTE_WORKERS]; rank++) {
     const size_t used = strlen(info->ranks);
 
-    if (roster[rank] >= 0) {
-      roster[count++] = roster[rank];
+    if (processOfRank[rank] >= 0) {
+      processOfRank[count++] = processOfRank[rank];
       continue;
     }
     snprintf(info->ranks + used, sizeof info->ranks - used, used ? "+%d" : "%d", rank);
     info->deaths++;
     if (!info->spares) continue;
     while (votes[spare] != VOTE_SPARE) spare++;
-    roster[count++] = spare++;
+    processOfRank[count++] = spare++;
     info->spares--;
   }
   return count;
@@ -62,11 +63,11 @@ static int ChooseRoster(const int votes[], int roster[], RPipeRepairInfo *info)
 
 void RPipeWorldRepair(void)
 {
-  RPipeWorldState *w      = &RPipeWorld;
-  RPipeRepairInfo  info   = w->repair;
-  int             *votes  = RPipeWorldAllocate(VOTE_COUNT, sizeof(int));
-  int             *roster = RPipeWorldAllocate(w->size, sizeof(int));
-  int              count  = 0;
+  RPipeWorldState *w             = &RPipeWorld;
+  RPipeRepairInfo  info          = w->repair;
+  int             *votes         = RPipeWorldAllocate(VOTE_COUNT, sizeof(int));
+  int             *processOfRank = RPipeWorldAllocate(w->size, sizeof(int));
+  int              count         = 0;
   MPI_Comm         workers;
   struct sigaction onCrash;
 
@@ -77,26 +78,21 @@ void RPipeWorldRepair(void)
     CastVote(votes);
     if (!w->backend->agree(votes, VOTE_COUNT)) continue;
     if (!votes[VOTE_WORKERS]) RPipeWorldGiveUp("every worker has died");
-    count  = ChooseRoster(votes, roster, &info);
-    formed = w->backend->form(roster, count, &workers);
+    count  = AssignRanks(votes, processOfRank, &info);
+    formed = w->backend->form(processOfRank, count, &workers);
   }
   sigaction(SIGSEGV, &onCrash, NULL);
   for (int process = 0; process < w->size; process++)
     if (votes[process] == VOTE_DEAD) RPipeMarkDead(process);
   /* The old communicator is never freed: abandoned requests still refer to it. */
   if (workers != MPI_COMM_NULL) PMPI_Comm_set_errhandler(workers, MPI_ERRORS_RETURN);
-  free(w->roster);
-  w->roster          = roster;
+  free(w->processOfRank);
+  w->processOfRank   = processOfRank;
   w->workers         = workers;
   w->workerCount     = count;
   w->status->workers = count;
   w->repair          = info;
   w->repair.repaired = RPipeNow();
   free(votes);
-  RPipeResume();
-}
-
-const RPipeRepairInfo *RPipeWorldLastRepair(void)
-{
-  return &RPipeWorld.repair;
+  RPipeEndInterruption();
 }

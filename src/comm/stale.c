@@ -1,6 +1,6 @@
-/* After a recovery the application may still hold objects from before it. A call on one would wait for a dead rank for ever. */
 #include <search.h>
-#include "comm/worldimpl.h"
+#include "comm/process.h"
+#include "comm/stale.h"
 
 typedef struct {
   MPI_Request request;

@@ -1,5 +1,6 @@
 /* The back end for native ULFM, as in Open MPI 5: revoke, shrink and agree. */
-#include "comm/worldimpl.h"
+#include "comm/process.h"
+#include "comm/wait.h"
 #if defined(OPEN_MPI)
   #include <mpi-ext.h>
 #endif

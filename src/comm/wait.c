@@ -1,23 +1,15 @@
-/* How a process waits: politely, and for a bounded time. */
 #include <errno.h>
 #include <sched.h>
 #include <signal.h>
 #include <time.h>
 #include <unistd.h>
-#include "comm/worldimpl.h"
+#include "comm/process.h"
+#include "comm/wait.h"
 
 #define GUARD_SIGNAL (SIGRTMIN + 5)
 
 /* A blocking call that a death has wedged looks like a slow one; this long after a death it counts as wedged. */
 static const double WEDGED_SECONDS = 3;
-
-double RPipeNow(void)
-{
-  struct timespec now;
-
-  clock_gettime(CLOCK_MONOTONIC, &now);
-  return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
-}
 
 /* Adds the time since the last tick, but not the time for which this process itself was stopped. */
 static void Tick(RPipeWait *wait)
@@ -37,20 +29,13 @@ static bool Overdue(const RPipeWait *wait)
 
 void RPipePause(RPipeWait *wait)
 {
-  const bool sharesCore = RPipeWorld.crowded || RPipeWorld.workers == MPI_COMM_NULL;
+  const bool sharesCore = RPipeWorld.oversubscribed || RPipeWorld.workers == MPI_COMM_NULL;
 
   if (++wait->polls < 1000 && !sharesCore) return;
   Tick(wait);
   if (Overdue(wait)) RPipeWorldGiveUp("a rank has not answered for %g s (rpipe-run --timeout)", RPipeWorld.timeout);
   if (sharesCore && wait->waited > 0.005) usleep((useconds_t)PetscMin(wait->waited * 2e4, 10000));
   else sched_yield();
-}
-
-/* Called between two polls of a request. Returns an MPI error once a death has made the wait pointless. */
-int RPipeKeepWaiting(RPipeWait *wait)
-{
-  RPipePause(wait);
-  return RPipeInterrupt(wait->waited > 0.001) ? MPI_ERR_OTHER : MPI_SUCCESS;
 }
 
 static struct {
@@ -89,12 +74,11 @@ static void OnGuardTick(int number)
     RPipeWorld.status->phase = RPIPE_PHASE_GAVE_UP;
     _exit(write(STDERR_FILENO, line, strlen(line)) < 0 ? 1 : RPIPE_GAVE_UP_STATUS);
   }
-  if (RPipeWorld.crowded) sched_yield(); /* MPI spins while the process that it waits for has no core */
+  if (RPipeWorld.oversubscribed) sched_yield(); /* MPI spins while the process that it waits for has no core */
   AskForTick(guard.nanoseconds);
   errno = saved;
 }
 
-/* Watches over an MPI call that has no nonblocking form, by a timer. With no activity named it only shares the core. */
 void RPipeGuardBegin(const char activity[])
 {
   RPipeGuardBeginWithin(activity, HUGE_VAL);
@@ -113,7 +97,7 @@ void RPipeGuardBeginWithin(const char activity[], double seconds)
   guard.began    = RPipeNow();
   guard.limit    = seconds;
   guard.wait     = (RPipeWait){0};
-  AskForTick(RPipeWorld.crowded ? 50000 : 100000000);
+  AskForTick(RPipeWorld.oversubscribed ? 50000 : 100000000);
 }
 
 void RPipeGuardEnd(void)

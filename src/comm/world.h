@@ -8,7 +8,11 @@
 #include "compat.h"
 
 /* Collective on MPI_COMM_WORLD, before PetscInitialize(). A spare returns once a repair has made it a worker. */
-void RPipeWorldStart(int *argc, char ***argv, PetscBool *replacement);
+void RPipeWorldStart(int *argc, char ***argv);
+
+/* Whether this process has replaced a dead one, and the application has not yet taken it over. */
+PetscBool RPipeWorldIsReplacement(void);
+void      RPipeWorldEndReplacement(void);
 
 /* Collective on the workers, after PetscFinalize(). */
 void RPipeWorldStop(void);
@@ -29,7 +33,7 @@ void RPipeWorldSetInPetsc(PetscBool inPetsc);
 PetscBool RPipeWorldInterrupted(void);
 
 /* Puts off the notice of deaths, around work that involves no other process and could not be unwound. */
-void RPipeWorldSetDeaf(PetscBool deaf);
+void RPipeWorldMaskDeaths(PetscBool masked);
 
 /* Collective on all live processes. Makes new workers: survivors in their order, with spares in the gaps while they last. */
 void RPipeWorldRepair(void);
@@ -49,9 +53,6 @@ _Noreturn void RPipeWorldGiveUp(const char format[], ...) __attribute__((format(
 
 /* Seconds on a clock that only goes forward. Safe in a signal handler. */
 double RPipeNow(void);
-
-/* Collective. Gives the ranks of comm that can fail together, as one node does, the same number. */
-PetscErrorCode RPipeGatherNodes(MPI_Comm comm, PetscInt64 node[]);
 
 /* The whole number in an environment variable, or the fallback. */
 int RPipeEnvironmentInt(const char name[], int fallback);

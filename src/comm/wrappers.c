@@ -5,7 +5,9 @@
   An interrupted request is abandoned, not cancelled, so its buffers must stay alive. PETSc frees nothing while an error
   unwinds it, which takes care of the heap. Small results may be on the stack, so they are received in a bounce buffer.
 */
-#include "comm/worldimpl.h"
+#include "comm/notice.h"
+#include "comm/process.h"
+#include "comm/stale.h"
 
 #define EXPORT       __attribute__((visibility("default")))
 #define BOUNCE_BYTES 4096
@@ -291,9 +293,4 @@ EXPORT int(MPI_Request_free)(MPI_Request *request)
 {
   RPipeForgetRequest(*request);
   return PMPI_Request_free(request);
-}
-
-EXPORT int(MPI_Finalize)(void)
-{
-  return RPipeWorld.started ? RPipeWorldLeave() : PMPI_Finalize();
 }

@@ -1,5 +1,4 @@
-/* When a solve ends, and why. No convergence is reported that a recomputed residual contradicts. */
-#include "ksp/rpipeimpl.h"
+#include "ksp/ending.h"
 
 /* A true residual within this factor of the floor is as good as what CG attains. */
 static const PetscReal AT_FLOOR = 6;
@@ -165,13 +164,13 @@ PetscErrorCode RPipeJudge(KSP ksp, const RPipeReport *report, PetscBool *needsRe
   for (PetscInt k = 0; k < count && !*needsReplacement; k++) {
     const PetscInt iteration = rp->state->iteration - (count - 1 - k);
 
-    if (iteration <= rp->ledger.reported) continue;
+    if (iteration <= rp->journal.reported) continue;
     rp->showsOlder = (PetscBool)(k < count - 1);
     PetscCall(Test(ksp, iteration, report->norm[k], needsReplacement));
     if (ksp->reason) PetscFunctionReturn(PETSC_SUCCESS);
-    rp->showsOlder           = PETSC_FALSE;
-    rp->ledger.reported      = iteration;
-    rp->ledger.historyLength = ksp->res_hist_len;
+    rp->showsOlder            = PETSC_FALSE;
+    rp->journal.reported      = iteration;
+    rp->journal.historyLength = ksp->res_hist_len;
   }
   if (!*needsReplacement) PetscCall(CheckForms(ksp, report, needsReplacement));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -1,23 +1,10 @@
-/* The options, with their setters and getters. */
-#include "ksp/rpipeimpl.h"
+#include "comm/world.h"
+#include "ksp/options.h"
 
 const char *const KSPRPipeRecoveries[] = {"reconstruct", "rollback", "KSPRPipeRecovery", "KSP_RPIPE_RECOVERY_", NULL};
 const char *const KSPRPipeFailModes[]  = {"wipe", "kill", "KSPRPipeFailMode", "KSP_RPIPE_FAIL_", NULL};
 
 #define COMM(ksp) PetscObjectComm((PetscObject)(ksp))
-
-/* The start of a setter and of a getter: both declare rp. */
-#define BEGIN_SETTER(ksp) \
-  PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1); \
-  KSP_RPipe *rp = RPipeData(ksp); \
-  if (!rp) PetscFunctionReturn(PETSC_SUCCESS)
-
-#define BEGIN_GETTER(ksp, result) \
-  PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1); \
-  PetscAssertPointer(result, 2); \
-  KSP_RPipe *rp = RPipeData(ksp); \
-  PetscCheck(rp, COMM(ksp), PETSC_ERR_ARG_WRONG, "The KSP has type %s, which is not one of RPipe's", \
-             ((PetscObject)(ksp))->type_name ? ((PetscObject)(ksp))->type_name : "(none)")
 
 static PetscMPIInt Size(KSP ksp)
 {
@@ -33,17 +20,10 @@ static PetscMPIInt AdmittedSize(KSP ksp)
   return Size(ksp) + RPipeWorldLastRepair()->deaths;
 }
 
-PetscInt RPipeCopies(KSP ksp)
-{
-  const PetscInt wanted = ((KSP_RPipe *)ksp->data)->options.copies;
-
-  return PetscMin(wanted < 0 ? 1 : wanted, Size(ksp) - 1);
-}
-
 PetscErrorCode KSPRPipeSetCopies(KSP ksp, PetscInt copies)
 {
   PetscFunctionBegin;
-  BEGIN_SETTER(ksp);
+  RPIPE_BEGIN_SETTER(ksp);
   PetscValidLogicalCollectiveInt(ksp, copies, 2);
   PetscCheck(copies >= 0 && copies < AdmittedSize(ksp), COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE,
              "-ksp_rpipe_copies %" PetscInt_FMT " is out of range: each copy needs another rank, so with %d ranks it is from 0 to %d",
@@ -55,7 +35,7 @@ PetscErrorCode KSPRPipeSetCopies(KSP ksp, PetscInt copies)
 PetscErrorCode KSPRPipeGetCopies(KSP ksp, PetscInt *copies)
 {
   PetscFunctionBegin;
-  BEGIN_GETTER(ksp, copies);
+  RPIPE_BEGIN_GETTER(ksp, copies);
   *copies = RPipeCopies(ksp);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -63,7 +43,7 @@ PetscErrorCode KSPRPipeGetCopies(KSP ksp, PetscInt *copies)
 PetscErrorCode KSPRPipeSetRecovery(KSP ksp, KSPRPipeRecovery recovery)
 {
   PetscFunctionBegin;
-  BEGIN_SETTER(ksp);
+  RPIPE_BEGIN_SETTER(ksp);
   PetscValidLogicalCollectiveEnum(ksp, recovery, 2);
   PetscCheck((unsigned)recovery <= KSP_RPIPE_RECOVERY_ROLLBACK, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE, "%d is not a KSPRPipeRecovery",
              (int)recovery);
@@ -74,7 +54,7 @@ PetscErrorCode KSPRPipeSetRecovery(KSP ksp, KSPRPipeRecovery recovery)
 PetscErrorCode KSPRPipeGetRecovery(KSP ksp, KSPRPipeRecovery *recovery)
 {
   PetscFunctionBegin;
-  BEGIN_GETTER(ksp, recovery);
+  RPIPE_BEGIN_GETTER(ksp, recovery);
   *recovery = rp->options.recovery;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -82,7 +62,7 @@ PetscErrorCode KSPRPipeGetRecovery(KSP ksp, KSPRPipeRecovery *recovery)
 PetscErrorCode KSPRPipeSetReplaceEvery(KSP ksp, PetscInt period)
 {
   PetscFunctionBegin;
-  BEGIN_SETTER(ksp);
+  RPIPE_BEGIN_SETTER(ksp);
   PetscValidLogicalCollectiveInt(ksp, period, 2);
   PetscCheck(period >= 0, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE, "-ksp_rpipe_replace_every %" PetscInt_FMT " is negative; 0 means never",
              period);
@@ -93,7 +73,7 @@ PetscErrorCode KSPRPipeSetReplaceEvery(KSP ksp, PetscInt period)
 PetscErrorCode KSPRPipeGetReplaceEvery(KSP ksp, PetscInt *period)
 {
   PetscFunctionBegin;
-  BEGIN_GETTER(ksp, period);
+  RPIPE_BEGIN_GETTER(ksp, period);
   *period = rp->options.period;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -101,7 +81,7 @@ PetscErrorCode KSPRPipeGetReplaceEvery(KSP ksp, PetscInt *period)
 PetscErrorCode KSPRPipeSetFail(KSP ksp, const char failures[])
 {
   PetscFunctionBegin;
-  BEGIN_SETTER(ksp);
+  RPIPE_BEGIN_SETTER(ksp);
   PetscCall(RPipeFaultsSet(&rp->faults, COMM(ksp), failures, AdmittedSize(ksp)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -109,7 +89,7 @@ PetscErrorCode KSPRPipeSetFail(KSP ksp, const char failures[])
 PetscErrorCode KSPRPipeGetFail(KSP ksp, const char *failures[])
 {
   PetscFunctionBegin;
-  BEGIN_GETTER(ksp, failures);
+  RPIPE_BEGIN_GETTER(ksp, failures);
   *failures = rp->faults.text;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -117,7 +97,7 @@ PetscErrorCode KSPRPipeGetFail(KSP ksp, const char *failures[])
 PetscErrorCode KSPRPipeSetFailMode(KSP ksp, KSPRPipeFailMode mode)
 {
   PetscFunctionBegin;
-  BEGIN_SETTER(ksp);
+  RPIPE_BEGIN_SETTER(ksp);
   PetscValidLogicalCollectiveEnum(ksp, mode, 2);
   PetscCheck((unsigned)mode <= KSP_RPIPE_FAIL_KILL, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE, "%d is not a KSPRPipeFailMode", (int)mode);
   rp->options.failMode = mode;
@@ -127,37 +107,15 @@ PetscErrorCode KSPRPipeSetFailMode(KSP ksp, KSPRPipeFailMode mode)
 PetscErrorCode KSPRPipeGetFailMode(KSP ksp, KSPRPipeFailMode *mode)
 {
   PetscFunctionBegin;
-  BEGIN_GETTER(ksp, mode);
+  RPIPE_BEGIN_GETTER(ksp, mode);
   *mode = rp->options.failMode;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode KSPRPipeSetStateDir(KSP ksp, const char directory[])
-{
-  char *copy = NULL;
-
-  PetscFunctionBegin;
-  BEGIN_SETTER(ksp);
-  PetscCheck(!directory || strlen(directory) < PETSC_MAX_PATH_LEN - 128, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE,
-             "-ksp_rpipe_state_dir %.60s... is too long", directory);
-  if (directory && *directory) PetscCall(PetscStrallocpy(directory, &copy));
-  PetscCall(PetscFree(rp->stateDirectory));
-  rp->stateDirectory = copy;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode KSPRPipeGetStateDir(KSP ksp, const char *directory[])
-{
-  PetscFunctionBegin;
-  BEGIN_GETTER(ksp, directory);
-  *directory = rp->stateDirectory;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode KSPRPipeSetMonitor(KSP ksp, PetscBool monitor)
 {
   PetscFunctionBegin;
-  BEGIN_SETTER(ksp);
+  RPIPE_BEGIN_SETTER(ksp);
   PetscValidLogicalCollectiveBool(ksp, monitor, 2);
   rp->options.monitor = monitor;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -166,7 +124,7 @@ PetscErrorCode KSPRPipeSetMonitor(KSP ksp, PetscBool monitor)
 PetscErrorCode KSPRPipeGetMonitor(KSP ksp, PetscBool *monitor)
 {
   PetscFunctionBegin;
-  BEGIN_GETTER(ksp, monitor);
+  RPIPE_BEGIN_GETTER(ksp, monitor);
   *monitor = rp->options.monitor;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -209,7 +167,7 @@ static PetscErrorCode CreateTypicalLocalKSP(KSP ksp, KSP *local)
 PetscErrorCode KSPRPipeGetLocalKSP(KSP ksp, KSP *local)
 {
   PetscFunctionBegin;
-  BEGIN_GETTER(ksp, local);
+  RPIPE_BEGIN_GETTER(ksp, local);
   if (!rp->local) PetscCall(CreateTypicalLocalKSP(ksp, &rp->local));
   *local = rp->local;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -254,9 +212,7 @@ PetscErrorCode KSPSetFromOptions_RPipe(KSP ksp, RPipeOptionItems PetscOptionsObj
   if (given && (!rp->faults.text || strcmp(text, rp->faults.text) != 0)) PetscCall(KSPRPipeSetFail(ksp, text));
   PetscCall(PetscOptionsEnum("-ksp_rpipe_fail_mode", "What an injected failure does", "KSPRPipeSetFailMode", KSPRPipeFailModes,
                              (PetscEnum)o->failMode, (PetscEnum *)&o->failMode, NULL));
-  PetscCall(PetscOptionsString("-ksp_rpipe_state_dir", "Node-local directory from which a relaunch resumes", "KSPRPipeSetStateDir",
-                               rp->stateDirectory ? rp->stateDirectory : "", text, sizeof text, &given));
-  if (given) PetscCall(KSPRPipeSetStateDir(ksp, text));
+  RPipeCallLayers(setFromOptions, ksp, PetscOptionsObject);
   PetscCall(
     PetscOptionsBool("-ksp_rpipe_monitor", "Print each failure, repair and recovery", "KSPRPipeSetMonitor", o->monitor, &o->monitor, NULL));
   if (PetscOptionsObject->count == 1 && PetscOptionsObject->printhelp && !PetscOptionsObject->alreadyprinted)

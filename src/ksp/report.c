@@ -1,5 +1,5 @@
-/* What the user is told about recoveries: the monitor, the view and the getters. */
-#include "ksp/rpipeimpl.h"
+#include "comm/world.h"
+#include "ksp/report.h"
 
 PetscErrorCode RPipeMonitor(KSP ksp, const char format[], ...)
 {
@@ -31,9 +31,9 @@ PetscErrorCode RPipeAddRecord(KSP ksp, RPipeRecord record)
   KSP_RPipe *rp = ksp->data;
 
   PetscFunctionBegin;
-  PetscCall(PetscRealloc((rp->ledger.recordCount + 1) * sizeof record, &rp->records));
-  rp->records[rp->ledger.recordCount++] = record;
-  rp->times.pending                     = PETSC_TRUE;
+  PetscCall(PetscRealloc((rp->journal.recordCount + 1) * sizeof record, &rp->records));
+  rp->records[rp->journal.recordCount++] = record;
+  rp->times.pending                      = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -47,19 +47,19 @@ PetscErrorCode RPipeCloseRecord(KSP ksp)
 
   PetscFunctionBegin;
   if (!t->pending) PetscFunctionReturn(PETSC_SUCCESS);
-  RPipeRecord *record = &rp->records[rp->ledger.recordCount - 1];
+  RPipeRecord *record = &rp->records[rp->journal.recordCount - 1];
 
   /* A rank that waits for another counts that time in a later span, so the spans are those of one rank: the slowest. */
   struct {
     double seconds;
     int    rank;
-  } slowest = {spans[0] + spans[1] + spans[2] + spans[3], rp->backups->placement.rank};
+  } slowest = {spans[0] + spans[1] + spans[2] + spans[3], rp->partners->placement.rank};
 
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &slowest, 1, MPI_DOUBLE_INT, MPI_MAXLOC, rp->backups->comm));
-  PetscCallMPI(MPI_Bcast(spans, 4, MPI_DOUBLE, slowest.rank, rp->backups->comm));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &slowest, 1, MPI_DOUBLE_INT, MPI_MAXLOC, rp->partners->comm));
+  PetscCallMPI(MPI_Bcast(spans, 4, MPI_DOUBLE, slowest.rank, rp->partners->comm));
   record->seconds = slowest.seconds;
   Describe(record, text, sizeof text);
-  if (!rp->rescue || t->repaired == t->noticed) PetscCall(RPipeMonitor(ksp, "recovery: %s; %.4f s", text, record->seconds));
+  if (!rp->terms.continued || t->repaired == t->noticed) PetscCall(RPipeMonitor(ksp, "recovery: %s; %.4f s", text, record->seconds));
   else
     PetscCall(RPipeMonitor(ksp, "recovery: %s; %.4f s: detection %.4f, repair %.4f, static data %.4f, state %.4f", text, record->seconds,
                            spans[0], spans[1], spans[2], spans[3]));
@@ -81,23 +81,14 @@ PetscErrorCode KSPView_RPipe(KSP ksp, PetscViewer viewer)
                                    RPipeCopies(ksp), KSPRPipeRecoveries[o->recovery], o->period, o->monitor ? "on" : "off"));
   PetscCall(PetscViewerASCIIPrintf(viewer, "  fail %s, fail mode %s\n", rp->faults.text ? rp->faults.text : "(none)",
                                    KSPRPipeFailModes[o->failMode]));
-  PetscCall(PetscViewerASCIIPrintf(viewer, "  state dir %s\n", rp->stateDirectory ? rp->stateDirectory : "(none)"));
-  PetscCall(PetscViewerASCIIPrintf(viewer, "  recovery in place: %s\n", rp->inPlace ? RPipeWorldBackend() : "off"));
+  RPipeCallLayers(view, ksp, viewer);
   if (rp->state && rp->state->scatter)
     PetscCall(PetscViewerASCIIPrintf(viewer, "  rank 0 receives %" PetscInt_FMT " halo and %" PetscInt_FMT " extra elements in a product\n",
                                      rp->state->scatter->haloCount, rp->state->scatter->heldCount - rp->state->scatter->haloCount));
-  for (PetscInt i = 0; i < rp->ledger.recordCount; i++)
+  for (PetscInt i = 0; i < rp->journal.recordCount; i++)
     PetscCall(PetscViewerASCIIPrintf(viewer, "  recovery %" PetscInt_FMT ": %s\n", i + 1, Describe(&rp->records[i], text, sizeof text)));
   if (rp->remark) PetscCall(PetscViewerASCIIPrintf(viewer, "  stopped because %s\n", rp->remark));
   PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-/* The records of a solve are with the KSP that finished it. */
-static const KSP_RPipe *Finisher(KSP ksp)
-{
-  const KSP_RPipe *rp = RPipeData(ksp);
-
-  return rp && rp->successor ? RPipeData(rp->successor) : rp;
 }
 
 PetscErrorCode KSPRPipeGetRecoveryCount(KSP ksp, PetscInt *count)
@@ -105,7 +96,7 @@ PetscErrorCode KSPRPipeGetRecoveryCount(KSP ksp, PetscInt *count)
   PetscFunctionBegin;
   PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
   PetscAssertPointer(count, 2);
-  *count = Finisher(ksp) ? Finisher(ksp)->ledger.recordCount : 0;
+  *count = RPipeData(ksp) ? RPipeData(ksp)->journal.recordCount : 0;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -118,7 +109,7 @@ PetscErrorCode KSPRPipeGetRecoveryInfo(KSP ksp, PetscInt i, PetscInt *iteration,
   PetscCall(KSPRPipeGetRecoveryCount(ksp, &count));
   PetscCheck(i >= 0 && i < count, PETSC_COMM_SELF, PETSC_ERR_ARG_OUTOFRANGE,
              "There is no recovery %" PetscInt_FMT "; the latest solve had %" PetscInt_FMT, i, count);
-  const RPipeRecord *record = &Finisher(ksp)->records[i];
+  const RPipeRecord *record = &RPipeData(ksp)->records[i];
 
   if (iteration) *iteration = record->failedAt;
   if (ranks) *ranks = record->ranks;

@@ -1,5 +1,5 @@
-/* When the residual is replaced, and whether by b - Ax. */
-#include "ksp/rpipeimpl.h"
+#include "ksp/ending.h"
+#include "ksp/schedule.h"
 
 /* The recurrences err in proportion to the largest residual since the last replacement, so a fall by this factor calls for the next. */
 static const PetscReal STEEPEST_FALL = 1e-9;

@@ -1,5 +1,4 @@
 /* Inner products outside the fused passes, and the nonblocking reduction. */
-#include <petsc/private/vecimpl.h>
 #include "methods/lanes.h"
 #include "methods/method.h"
 
@@ -19,10 +18,11 @@ PetscErrorCode RPipeLocalSums(RPipeState *s, PetscInt first, PetscInt count, con
     const Vec  *pair = pairs + 2 * i;
     PetscReal  *arrays[2];
     PetscScalar sum;
+    PetscBool   given = PETSC_FALSE;
     size_t      n;
 
-    if (!s->fused && pair[0]->ops->dot_local) {
-      PetscUseTypeMethod(pair[0], dot_local, pair[1], &sum);
+    if (!s->fused) PetscCall(RPipeVecDotLocal(pair[0], pair[1], &sum, &given));
+    if (given) {
       s->local[first + i] = PetscRealPart(sum);
       continue;
     }
@@ -46,9 +46,9 @@ PetscErrorCode RPipeReduceBegin(RPipeState *s, PetscInt count)
 PetscErrorCode RPipeReduceEnd(RPipeState *s)
 {
   PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(VEC_ReduceEnd, 0, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(RPipeReduceEndEvent(), 0, 0, 0, 0));
   PetscCallMPI(MPI_Wait(&s->reduction, MPI_STATUS_IGNORE));
-  PetscCall(PetscLogEventEnd(VEC_ReduceEnd, 0, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(RPipeReduceEndEvent(), 0, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

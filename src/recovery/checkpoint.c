@@ -13,47 +13,48 @@ static PetscInt ListSaved(const RPipeProgress *progress, RPipeSaved saved, Vec l
   return count;
 }
 
-PetscErrorCode RPipeCheckpointSave(RPipeVault *vault, const RPipeBackups *backups, PetscInt64 stamp, const RPipeProgress *progress,
-                                   RPipeSaved saved)
+PetscErrorCode RPipeCheckpointSave(RPipeReplicas *replicas, const RPipePartners *partners, RPipeGeneration generation,
+                                   const RPipeProgress *progress, RPipeSaved saved)
 {
   Vec            list[MAX_SAVED];
   const PetscInt count = ListSaved(progress, saved, list);
-  RPipeParcel   *parcel;
+  RPipeBuffer   *buffer;
 
   PetscFunctionBegin;
-  PetscCall(RPipeVaultStart(vault, RPIPE_PARCEL_CHECKPOINT, stamp, saved.x, &parcel));
+  PetscCall(RPipeReplicasStart(replicas, RPIPE_KIND_CHECKPOINT, generation, saved.x, &buffer));
   /* Room for a direction even if there is none yet, since later checkpoints reuse the memory. */
-  PetscCall(RPipeParcelExpect(parcel, PetscMax(count, 2) * parcel->label->rows * sizeof(PetscScalar)));
-  PetscCall(RPipeParcelPut(parcel, progress, sizeof *progress));
-  for (PetscInt k = 0; k < count; k++) PetscCall(RPipeParcelPutVec(parcel, list[k]));
-  PetscCall(RPipeVaultSpread(vault, backups, parcel));
+  PetscCall(RPipeBufferExpect(buffer, PetscMax(count, 2) * buffer->label->rows * sizeof(PetscScalar)));
+  PetscCall(RPipeBufferPut(buffer, progress, sizeof *progress));
+  for (PetscInt k = 0; k < count; k++) PetscCall(RPipeBufferPutVec(buffer, list[k]));
+  PetscCall(RPipeReplicasSpread(replicas, partners, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 /* A held part, with its cursor after the scalars. */
-static PetscErrorCode Open(const RPipeVault *vault, const RPipeCover *cover, PetscInt part, RPipeParcel **parcel,
+static PetscErrorCode Open(const RPipeReplicas *replicas, const RPipeSnapshot *snapshot, PetscInt part, RPipeBuffer **buffer,
                            const RPipeProgress **progress)
 {
   PetscFunctionBegin;
-  *parcel = RPipeVaultLookUp(vault, RPIPE_PARCEL_CHECKPOINT, cover->stamp, part);
-  RPipeParcelRewind(*parcel);
-  PetscCall(RPipeParcelNext(*parcel, progress, NULL));
+  *buffer = RPipeReplicasLookUp(replicas, RPIPE_KIND_CHECKPOINT, snapshot->generation, part);
+  RPipeBufferRewind(*buffer);
+  PetscCall(RPipeBufferNext(*buffer, progress, NULL));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeCheckpointLoadProgress(const RPipeVault *vault, MPI_Comm comm, const RPipeCover *cover, RPipeProgress *progress)
+PetscErrorCode RPipeCheckpointLoadProgress(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot,
+                                           RPipeProgress *progress)
 {
   const RPipeProgress *stored;
-  RPipeParcel         *parcel;
+  RPipeBuffer         *buffer;
   PetscMPIInt          rank;
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_rank(comm, &rank));
-  if (rank == cover->holder[0]) {
-    PetscCall(Open(vault, cover, 0, &parcel, &stored));
+  if (rank == snapshot->holder[0]) {
+    PetscCall(Open(replicas, snapshot, 0, &buffer, &stored));
     *progress = *stored;
   }
-  PetscCallMPI(MPI_Bcast(progress, sizeof *progress, MPI_BYTE, cover->holder[0], comm));
+  PetscCallMPI(MPI_Bcast(progress, sizeof *progress, MPI_BYTE, snapshot->holder[0], comm));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -78,7 +79,8 @@ PetscErrorCode RPipeSendRows(PetscInt count, const PetscInt rows[], PetscInt vec
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeCheckpointLoadVectors(const RPipeVault *vault, const RPipeCover *cover, const RPipeProgress *progress, RPipeSaved saved)
+PetscErrorCode RPipeCheckpointLoadVectors(const RPipeReplicas *replicas, const RPipeSnapshot *snapshot, const RPipeProgress *progress,
+                                          RPipeSaved saved)
 {
   Vec            list[MAX_SAVED];
   const PetscInt vectors = ListSaved(progress, saved, list);
@@ -88,26 +90,26 @@ PetscErrorCode RPipeCheckpointLoadVectors(const RPipeVault *vault, const RPipeCo
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_rank(PetscObjectComm((PetscObject)saved.x), &rank));
-  for (PetscInt p = 0; p < cover->parts; p++)
-    if (cover->holder[p] == rank) count += (PetscInt)(cover->starts[p + 1] - cover->starts[p]);
+  for (PetscInt p = 0; p < snapshot->parts; p++)
+    if (snapshot->holder[p] == rank) count += (PetscInt)(snapshot->starts[p + 1] - snapshot->starts[p]);
   PetscCall(PetscMalloc1(count + 1, &rows));
   for (PetscInt k = 0; k < vectors; k++) PetscCall(PetscMalloc1(count + 1, &values[k]));
   count = 0;
-  for (PetscInt p = 0; p < cover->parts; p++) {
+  for (PetscInt p = 0; p < snapshot->parts; p++) {
     const RPipeProgress *unused;
-    RPipeParcel         *parcel;
+    RPipeBuffer         *buffer;
     const void          *item;
     size_t               bytes;
 
-    if (cover->holder[p] != rank) continue;
-    PetscCall(Open(vault, cover, p, &parcel, &unused));
+    if (snapshot->holder[p] != rank) continue;
+    PetscCall(Open(replicas, snapshot, p, &buffer, &unused));
     for (PetscInt k = 0; k < vectors; k++) {
-      PetscCall(RPipeParcelNext(parcel, &item, &bytes));
-      PetscCheck(bytes == (cover->starts[p + 1] - cover->starts[p]) * sizeof(PetscScalar), PETSC_COMM_SELF, PETSC_ERR_PLIB,
+      PetscCall(RPipeBufferNext(buffer, &item, &bytes));
+      PetscCheck(bytes == (snapshot->starts[p + 1] - snapshot->starts[p]) * sizeof(PetscScalar), PETSC_COMM_SELF, PETSC_ERR_PLIB,
                  "Part %" PetscInt_FMT " of a checkpoint has a vector of %zu bytes", p, bytes);
       PetscCall(PetscMemcpy(values[k] + count, item, bytes));
     }
-    for (PetscInt64 row = cover->starts[p]; row < cover->starts[p + 1]; row++) rows[count++] = (PetscInt)row;
+    for (PetscInt64 row = snapshot->starts[p]; row < snapshot->starts[p + 1]; row++) rows[count++] = (PetscInt)row;
   }
   PetscCall(RPipeSendRows(count, rows, vectors, (const PetscScalar *const *)values, list));
   for (PetscInt k = 0; k < vectors; k++) PetscCall(PetscFree(values[k]));

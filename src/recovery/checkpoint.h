@@ -2,7 +2,7 @@
 #ifndef RPIPE_CHECKPOINT_H
 #define RPIPE_CHECKPOINT_H
 
-#include "redundancy/vault.h"
+#include "redundancy/replicas.h"
 
 /* The scalars, which are the same on every rank. State files hold them as they stand here (share/doc/resume.md). */
 typedef struct {
@@ -20,13 +20,14 @@ typedef struct {
   Vec x, p, r;
 } RPipeSaved;
 
-/* Collective. Puts the checkpoint into the vaults of this rank and its backups. */
-PetscErrorCode RPipeCheckpointSave(RPipeVault *vault, const RPipeBackups *backups, PetscInt64 stamp, const RPipeProgress *progress,
-                                   RPipeSaved saved);
+/* Collective. This rank and its partners then hold the checkpoint. */
+PetscErrorCode RPipeCheckpointSave(RPipeReplicas *replicas, const RPipePartners *partners, RPipeGeneration generation,
+                                   const RPipeProgress *progress, RPipeSaved saved);
 
-/* Collective. The vectors may have another layout than the cover. */
-PetscErrorCode RPipeCheckpointLoadProgress(const RPipeVault *vault, MPI_Comm comm, const RPipeCover *cover, RPipeProgress *progress);
-PetscErrorCode RPipeCheckpointLoadVectors(const RPipeVault *vault, const RPipeCover *cover, const RPipeProgress *progress,
+/* Collective. The vectors may have another layout than the snapshot. */
+PetscErrorCode RPipeCheckpointLoadProgress(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot,
+                                           RPipeProgress *progress);
+PetscErrorCode RPipeCheckpointLoadVectors(const RPipeReplicas *replicas, const RPipeSnapshot *snapshot, const RPipeProgress *progress,
                                           RPipeSaved saved);
 
 /* Collective. Sets targets[k][rows[i]] = values[k][i], wherever those global rows are. */

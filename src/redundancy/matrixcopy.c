@@ -1,10 +1,14 @@
-#include <petsc/private/matimpl.h>
 #include "redundancy/matrixcopy.h"
 
+static const struct {
+  PetscErrorCode (*get)(Mat, PetscBool *known, PetscBool *value);
+  MatOption option;
+} flags[] = {{MatIsSymmetricKnown, MAT_SYMMETRIC}, {MatIsHermitianKnown, MAT_HERMITIAN}, {MatIsSPDKnown, MAT_SPD}};
+
 typedef struct {
-  char       family[64]; /* the type without "seq" or "mpi"; empty if there is no matrix */
-  PetscInt   blockSize;
-  PetscBool3 symmetric, hermitian, spd;
+  char      family[64]; /* the type without "seq" or "mpi"; empty if there is no matrix */
+  PetscInt  blockSize;
+  PetscBool flags[PETSC_STATIC_ARRAY_LENGTH(flags)];
 } Header;
 
 PetscErrorCode RPipeMatHasEntries(Mat A, PetscBool *has)
@@ -12,29 +16,29 @@ PetscErrorCode RPipeMatHasEntries(Mat A, PetscBool *has)
   return PetscObjectBaseTypeCompareAny((PetscObject)A, has, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ, MATSEQSBAIJ, MATMPISBAIJ, "");
 }
 
-static PetscErrorCode PackRows(Mat A, RPipeParcel *parcel)
+static PetscErrorCode PackRows(Mat A, RPipeBuffer *buffer)
 {
-  const PetscInt     rows = A->rmap->n;
   const PetscInt    *columns;
   const PetscScalar *values;
-  PetscInt          *lengths, *allColumns, length;
+  PetscInt          *lengths, *allColumns, length, first, end;
   char              *allValues;
   size_t             total = 0, start;
 
   PetscFunctionBegin;
+  PetscCall(MatGetOwnershipRange(A, &first, &end));
   PetscCall(MatGetRowUpperTriangular(A));
-  PetscCall(RPipeParcelReserve(parcel, rows * sizeof *lengths, &lengths));
-  for (PetscInt i = 0; i < rows; i++) {
-    PetscCall(MatGetRow(A, A->rmap->rstart + i, &length, NULL, NULL));
-    total += lengths[i] = length;
-    PetscCall(MatRestoreRow(A, A->rmap->rstart + i, &length, NULL, NULL));
+  PetscCall(RPipeBufferReserve(buffer, (end - first) * sizeof *lengths, &lengths));
+  for (PetscInt row = first; row < end; row++) {
+    PetscCall(MatGetRow(A, row, &length, NULL, NULL));
+    total += lengths[row - first] = length;
+    PetscCall(MatRestoreRow(A, row, &length, NULL, NULL));
   }
-  PetscCall(RPipeParcelExpect(parcel, total * (sizeof *columns + sizeof *values)));
-  PetscCall(RPipeParcelReserve(parcel, total * sizeof *columns, &allColumns));
-  start = (char *)allColumns - parcel->bytes;
-  PetscCall(RPipeParcelReserve(parcel, total * sizeof *values, &allValues));
-  allColumns = (PetscInt *)(parcel->bytes + start);
-  for (PetscInt row = A->rmap->rstart; row < A->rmap->rend; row++) {
+  PetscCall(RPipeBufferExpect(buffer, total * (sizeof *columns + sizeof *values)));
+  PetscCall(RPipeBufferReserve(buffer, total * sizeof *columns, &allColumns));
+  start = (char *)allColumns - buffer->bytes;
+  PetscCall(RPipeBufferReserve(buffer, total * sizeof *values, &allValues));
+  allColumns = (PetscInt *)(buffer->bytes + start);
+  for (PetscInt row = first; row < end; row++) {
     PetscCall(MatGetRow(A, row, &length, &columns, &values));
     PetscCall(PetscArraycpy(allColumns, columns, length));
     PetscCall(PetscMemcpy(allValues, values, length * sizeof *values));
@@ -46,40 +50,58 @@ static PetscErrorCode PackRows(Mat A, RPipeParcel *parcel)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeMatPack(Mat A, RPipeParcel *parcel)
+static PetscErrorCode FillHeader(Mat A, Header *header)
 {
-  Header    header = {0};
-  PetscBool has    = PETSC_FALSE;
+  MatType   type;
+  PetscBool known;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetType(A, &type));
+  PetscCall(PetscStrncpy(header->family, type + strlen("mpi"), sizeof header->family));
+  PetscCall(MatGetBlockSize(A, &header->blockSize));
+  for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(flags); k++) {
+    PetscCall(flags[k].get(A, &known, &header->flags[k]));
+    if (!known) header->flags[k] = PETSC_FALSE;
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeMatPack(Mat A, RPipeBuffer *buffer)
+{
+  Header          header = {0};
+  PetscBool       has    = PETSC_FALSE;
+  const char     *prefix;
+  const PetscInt *blockSizes;
+  PetscInt        blocks;
 
   PetscFunctionBegin;
   if (A) PetscCall(RPipeMatHasEntries(A, &has));
-  if (has) {
-    header = (Header){.blockSize = PetscAbs(A->rmap->bs), .symmetric = A->symmetric, .hermitian = A->hermitian, .spd = A->spd};
-    PetscCall(PetscStrncpy(header.family, ((PetscObject)A)->type_name + strlen("mpi"), sizeof header.family));
-  }
-  PetscCall(RPipeParcelPut(parcel, &header, sizeof header));
+  if (has) PetscCall(FillHeader(A, &header));
+  PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
   if (!has) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(RPipeParcelPutString(parcel, ((PetscObject)A)->prefix));
-  PetscCall(RPipeParcelPut(parcel, A->bsizes, A->nblocks * sizeof(PetscInt)));
-  PetscCall(PackRows(A, parcel));
+  PetscCall(MatGetOptionsPrefix(A, &prefix));
+  PetscCall(RPipeBufferPutString(buffer, prefix));
+  PetscCall(MatGetVariableBlockSizes(A, &blocks, &blockSizes));
+  PetscCall(RPipeBufferPut(buffer, blockSizes, blocks * sizeof *blockSizes));
+  PetscCall(PackRows(A, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 /* Counts by the first row of each block, which for the block formats has the pattern of them all. */
-static PetscErrorCode Preallocate(Mat A, PetscInt bs, const PetscInt lengths[], const PetscInt columns[])
+static PetscErrorCode Preallocate(Mat A, const Header *header, PetscLayout own, const PetscInt lengths[], const PetscInt columns[])
 {
-  const PetscInt rows = A->rmap->n;
+  const PetscInt rows = own->n, bs = strstr(header->family, MATBAIJ) ? header->blockSize : 1;
   PetscInt      *inside, *outside;
 
   PetscFunctionBegin;
   PetscCall(PetscCalloc2(rows / bs + 1, &inside, rows / bs + 1, &outside));
   for (PetscInt i = 0; i < rows; columns += lengths[i++]) {
     for (PetscInt j = 0; i % bs == 0 && j < lengths[i]; j += bs) {
-      if (columns[j] >= A->cmap->rstart && columns[j] < A->cmap->rend) inside[i / bs]++;
+      if (columns[j] >= own->rstart && columns[j] < own->rend) inside[i / bs]++;
       else outside[i / bs]++;
     }
   }
-  if (strncmp(((PetscObject)A)->type_name + strlen("mpi"), MATAIJ, strlen(MATAIJ)) == 0) {
+  if (strncmp(header->family, MATAIJ, strlen(MATAIJ)) == 0) {
     PetscCall(MatSeqAIJSetPreallocation(A, 0, inside));
     PetscCall(MatMPIAIJSetPreallocation(A, 0, inside, 0, outside));
   } else PetscCall(MatXAIJSetPreallocation(A, bs, inside, outside, inside, outside));
@@ -87,24 +109,26 @@ static PetscErrorCode Preallocate(Mat A, PetscInt bs, const PetscInt lengths[], 
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode UnpackRows(RPipeParcel *list, const Header *header, Mat A)
+static PetscErrorCode UnpackRows(RPipeBuffer *list, const Header *header, Mat A)
 {
   PetscInt    *lengths, *columns, rows, entries;
   PetscScalar *values;
+  PetscLayout  rowLayout, columnLayout;
 
   PetscFunctionBegin;
-  PetscCall(RPipeParcelsJoin(list, sizeof *lengths, &lengths, &rows));
-  PetscCall(RPipeParcelsJoin(list, sizeof *columns, &columns, &entries));
-  PetscCall(RPipeParcelsJoin(list, sizeof *values, &values, &entries));
+  PetscCall(RPipeBuffersJoin(list, sizeof *lengths, &lengths, &rows));
+  PetscCall(RPipeBuffersJoin(list, sizeof *columns, &columns, &entries));
+  PetscCall(RPipeBuffersJoin(list, sizeof *values, &values, &entries));
   PetscCall(MatSetSizes(A, rows, rows, PETSC_DECIDE, PETSC_DECIDE));
   PetscCall(MatSetBlockSize(A, header->blockSize));
   PetscCall(MatSetType(A, header->family));
-  PetscCall(PetscLayoutSetUp(A->rmap));
-  PetscCall(PetscLayoutSetUp(A->cmap));
-  PetscCall(Preallocate(A, strstr(header->family, MATBAIJ) ? header->blockSize : 1, lengths, columns));
+  PetscCall(MatGetLayouts(A, &rowLayout, &columnLayout));
+  PetscCall(PetscLayoutSetUp(rowLayout));
+  PetscCall(PetscLayoutSetUp(columnLayout));
+  PetscCall(Preallocate(A, header, rowLayout, lengths, columns));
   PetscCall(MatSetOption(A, MAT_NO_OFF_PROC_ENTRIES, PETSC_TRUE));
   for (PetscInt i = 0, start = 0; i < rows; start += lengths[i++]) {
-    const PetscInt row = A->rmap->rstart + i;
+    const PetscInt row = rowLayout->rstart + i;
 
     if (lengths[i]) PetscCall(MatSetValues(A, 1, &row, lengths[i], columns + start, values + start, INSERT_VALUES));
   }
@@ -119,7 +143,7 @@ static PetscErrorCode UnpackRows(RPipeParcel *list, const Header *header, Mat A)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeMatUnpack(RPipeParcel *list, MPI_Comm comm, Mat *A)
+PetscErrorCode RPipeMatUnpack(RPipeBuffer *list, MPI_Comm comm, Mat *A)
 {
   const Header *header;
   const char   *prefix;
@@ -127,17 +151,16 @@ PetscErrorCode RPipeMatUnpack(RPipeParcel *list, MPI_Comm comm, Mat *A)
 
   PetscFunctionBegin;
   *A = NULL;
-  PetscCall(RPipeParcelsGet(list, &header, NULL));
+  PetscCall(RPipeBuffersGet(list, &header, NULL));
   if (!header->family[0]) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(RPipeParcelsGet(list, &prefix, NULL));
-  PetscCall(RPipeParcelsJoin(list, sizeof *blockSizes, &blockSizes, &blocks));
+  PetscCall(RPipeBuffersGet(list, &prefix, NULL));
+  PetscCall(RPipeBuffersJoin(list, sizeof *blockSizes, &blockSizes, &blocks));
   PetscCall(MatCreate(comm, A));
   PetscCall(MatSetOptionsPrefix(*A, prefix));
   PetscCall(UnpackRows(list, header, *A));
   if (blocks) PetscCall(MatSetVariableBlockSizes(*A, blocks, blockSizes));
-  if (header->symmetric == PETSC_BOOL3_TRUE) PetscCall(MatSetOption(*A, MAT_SYMMETRIC, PETSC_TRUE));
-  if (header->hermitian == PETSC_BOOL3_TRUE) PetscCall(MatSetOption(*A, MAT_HERMITIAN, PETSC_TRUE));
-  if (header->spd == PETSC_BOOL3_TRUE) PetscCall(MatSetOption(*A, MAT_SPD, PETSC_TRUE));
+  for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(flags); k++)
+    if (header->flags[k]) PetscCall(MatSetOption(*A, flags[k].option, PETSC_TRUE));
   PetscCall(PetscFree(blockSizes));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -149,25 +172,28 @@ static const struct {
   {MatGetNullSpace, MatSetNullSpace}, {MatGetTransposeNullSpace, MatSetTransposeNullSpace}, {MatGetNearNullSpace, MatSetNearNullSpace}};
 
 typedef struct {
-  PetscInt vectors, hasConstant, exists;
+  PetscInt  vectors;
+  PetscBool hasConstant, exists;
 } NullSpaceHeader;
 
-PetscErrorCode RPipeNullSpacesPack(Mat A, RPipeParcel *parcel)
+PetscErrorCode RPipeNullSpacesPack(Mat A, RPipeBuffer *buffer)
 {
   PetscFunctionBegin;
   for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(nullSpaces); k++) {
     NullSpaceHeader header = {0};
     MatNullSpace    space;
+    const Vec      *vectors = NULL;
 
     PetscCall(nullSpaces[k].get(A, &space));
-    if (space) header = (NullSpaceHeader){space->n, space->has_cnst, 1};
-    PetscCall(RPipeParcelPut(parcel, &header, sizeof header));
-    for (PetscInt i = 0; i < header.vectors; i++) PetscCall(RPipeParcelPutVec(parcel, space->vecs[i]));
+    header.exists = (PetscBool)(space != NULL);
+    if (space) PetscCall(MatNullSpaceGetVecs(space, &header.hasConstant, &header.vectors, &vectors));
+    PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
+    for (PetscInt i = 0; vectors && i < header.vectors; i++) PetscCall(RPipeBufferPutVec(buffer, vectors[i]));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeNullSpacesUnpack(RPipeParcel *list, MPI_Comm comm, Mat A)
+PetscErrorCode RPipeNullSpacesUnpack(RPipeBuffer *list, MPI_Comm comm, Mat A)
 {
   PetscFunctionBegin;
   for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(nullSpaces); k++) {
@@ -175,11 +201,11 @@ PetscErrorCode RPipeNullSpacesUnpack(RPipeParcel *list, MPI_Comm comm, Mat A)
     MatNullSpace           space;
     Vec                   *vectors;
 
-    PetscCall(RPipeParcelsGet(list, &header, NULL));
+    PetscCall(RPipeBuffersGet(list, &header, NULL));
     if (!header->exists) continue;
     PetscCall(PetscMalloc1(header->vectors, &vectors));
-    for (PetscInt i = 0; i < header->vectors; i++) PetscCall(RPipeParcelsJoinVec(list, comm, &vectors[i]));
-    PetscCall(MatNullSpaceCreate(comm, (PetscBool)header->hasConstant, header->vectors, vectors, &space));
+    for (PetscInt i = 0; i < header->vectors; i++) PetscCall(RPipeBuffersJoinVec(list, comm, &vectors[i]));
+    PetscCall(MatNullSpaceCreate(comm, header->hasConstant, header->vectors, vectors, &space));
     if (A) PetscCall(nullSpaces[k].set(A, space));
     PetscCall(MatNullSpaceDestroy(&space));
     for (PetscInt i = 0; i < header->vectors; i++) PetscCall(VecDestroy(&vectors[i]));

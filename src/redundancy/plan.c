@@ -25,10 +25,10 @@ static PetscInt Neighbour(PetscInt origin, PetscInt k, PetscInt count)
   return (origin + count + (k % 2 ? -(k + 1) / 2 : k / 2 + 1)) % count;
 }
 
-PetscErrorCode RPipePlanBackups(const RPipePlacement *placement, PetscMPIInt backups[])
+PetscErrorCode RPipePlanPartners(const RPipePlacement *placement, PetscMPIInt partners[])
 {
   const PetscMPIInt size  = placement->size;
-  PetscInt          nodes = 0, home = 0, seat = 0, found = 0, *starts;
+  PetscInt          nodes = 0, home = 0, localRank = 0, found = 0, *starts;
   Member           *members;
 
   PetscFunctionBegin;
@@ -41,26 +41,27 @@ PetscErrorCode RPipePlanBackups(const RPipePlacement *placement, PetscMPIInt bac
   for (PetscMPIInt i = 0; i < size; i++) {
     if (!i || members[i].leader != members[i - 1].leader) starts[nodes++] = i;
     if (members[i].rank != placement->rank) continue;
-    home = nodes - 1;
-    seat = i - starts[home];
+    home      = nodes - 1;
+    localRank = i - starts[home];
   }
   starts[nodes] = size;
 
-  /* Each rank starts from its own seat on the other node, which spreads the copies over that node's ranks. */
-  const PetscInt seatsAtHome = starts[home + 1] - starts[home], away = PetscMin(placement->copies, size - seatsAtHome);
+  /* Each rank starts from its own local rank on the other node, which spreads the copies over that node's ranks. */
+  const PetscInt ranksAtHome = starts[home + 1] - starts[home], away = PetscMin(placement->copies, size - ranksAtHome);
   for (PetscInt round = 0; found < away; round++) {
     for (PetscInt k = 0; k < nodes - 1 && found < away; k++) {
-      const PetscInt other = Neighbour(home, k, nodes), seats = starts[other + 1] - starts[other];
+      const PetscInt other = Neighbour(home, k, nodes), ranksThere = starts[other + 1] - starts[other];
 
-      if (round < seats) backups[found++] = members[starts[other] + (seat + round) % seats].rank;
+      if (round < ranksThere) partners[found++] = members[starts[other] + (localRank + round) % ranksThere].rank;
     }
   }
-  for (PetscInt k = 0; found < placement->copies; k++) backups[found++] = members[starts[home] + Neighbour(seat, k, seatsAtHome)].rank;
+  for (PetscInt k = 0; found < placement->copies; k++)
+    partners[found++] = members[starts[home] + Neighbour(localRank, k, ranksAtHome)].rank;
   PetscCall(PetscFree2(members, starts));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipePlanExtras(const RPipePlacement *placement, const PetscMPIInt backups[], const RPipeHalo *halo, PetscInt rows,
+PetscErrorCode RPipePlanExtras(const RPipePlacement *placement, const PetscMPIInt partners[], const RPipeHalo *halo, PetscInt rows,
                                PetscBool extra[])
 {
   const PetscInt64 *node = placement->node, home = node[placement->rank];
@@ -68,16 +69,17 @@ PetscErrorCode RPipePlanExtras(const RPipePlacement *placement, const PetscMPIIn
 
   PetscFunctionBegin;
   PetscCall(PetscCalloc2(rows, &held[0], rows, &held[1]));
-  for (PetscInt k = 0; k < placement->copies; k++) wanted[node[backups[k]] == home]++;
+  for (PetscInt k = 0; k < placement->copies; k++) wanted[node[partners[k]] == home]++;
   for (PetscInt h = 0; h < halo->count; h++)
     for (PetscInt j = halo->offsets[h]; j < halo->offsets[h + 1]; j++) held[node[halo->ranks[h]] == home][halo->rows[j]]++;
   for (PetscInt k = 0; k < placement->copies; k++) {
-    const int  atHome = node[backups[k]] == home;
+    const int  atHome = node[partners[k]] == home;
     PetscBool *sends  = extra + k * rows;
 
     for (PetscInt i = 0; i < rows; i++) sends[i] = (PetscBool)(held[atHome][i] < wanted[atHome]);
     for (PetscInt h = 0; h < halo->count; h++)
-      for (PetscInt j = halo->offsets[h]; halo->ranks[h] == backups[k] && j < halo->offsets[h + 1]; j++) sends[halo->rows[j]] = PETSC_FALSE;
+      for (PetscInt j = halo->offsets[h]; halo->ranks[h] == partners[k] && j < halo->offsets[h + 1]; j++)
+        sends[halo->rows[j]] = PETSC_FALSE;
     for (PetscInt i = 0; i < rows; i++) held[atHome][i] += sends[i];
   }
   PetscCall(PetscFree2(held[0], held[1]));

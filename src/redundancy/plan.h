@@ -12,10 +12,10 @@ typedef struct {
 } RPipePlacement;
 
 /*
-  The rank's backups, copies of them. They are on the nodes +1, -1, +2, ... from its own, and on its own node only when no
+  The rank's partners, copies of them. They are on the nodes +1, -1, +2, ... from its own, and on its own node only when no
   other rank is left. With one node, or one rank to a node, they are the ranks +1, -1, +2, ...
 */
-PetscErrorCode RPipePlanBackups(const RPipePlacement *placement, PetscMPIInt backups[]);
+PetscErrorCode RPipePlanPartners(const RPipePlacement *placement, PetscMPIInt partners[]);
 
 /* The local rows that the product sends: rows[offsets[i]] up to rows[offsets[i + 1]] go to ranks[i]. */
 typedef struct {
@@ -24,8 +24,8 @@ typedef struct {
   const PetscInt    *offsets, *rows;
 } RPipeHalo;
 
-/* Sets extra[k * rows + i] if local row i must go to backups[k] as well, for it to have enough copies. */
-PetscErrorCode RPipePlanExtras(const RPipePlacement *placement, const PetscMPIInt backups[], const RPipeHalo *halo, PetscInt rows,
+/* Sets extra[k * rows + i] if local row i must go to partners[k] as well, for it to have enough copies. */
+PetscErrorCode RPipePlanExtras(const RPipePlacement *placement, const PetscMPIInt partners[], const RPipeHalo *halo, PetscInt rows,
                                PetscBool extra[]);
 
 /*

@@ -1,4 +1,3 @@
-#include <petsc/private/matimpl.h>
 #include "redundancy/scatter.h"
 
 #define MAX_WIDTH 2
@@ -26,37 +25,42 @@ static PetscErrorCode FindHalo(Mat A, Mat *diagonalBlock, Mat *offDiagonalBlock,
 
 static PetscErrorCode CreateStarForest(Mat A, PetscInt count, const PetscInt rows[], PetscSF *sf)
 {
+  PetscLayout columns;
+
   PetscFunctionBegin;
+  PetscCall(MatGetLayouts(A, NULL, &columns));
   PetscCall(PetscSFCreate(PetscObjectComm((PetscObject)A), sf));
   PetscCall(PetscSFSetType(*sf, PETSCSFBASIC));
-  PetscCall(PetscSFSetGraphLayout(*sf, A->cmap, count, NULL, PETSC_COPY_VALUES, rows));
+  PetscCall(PetscSFSetGraphLayout(*sf, columns, count, NULL, PETSC_COPY_VALUES, rows));
   PetscCall(PetscSFSetUp(*sf));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* A parcel for each backup, with the global rows that it must receive besides its halo. */
-static PetscErrorCode ListExtras(const RPipeScatter *s, const RPipeBackups *b, RPipeParcel *lists[])
+/* A buffer for each partner, with the global rows that it must receive besides its halo. */
+static PetscErrorCode ListExtras(const RPipeScatter *s, const RPipePartners *b, RPipeBuffer *lists[])
 {
-  const PetscInt rows = s->A->cmap->n;
+  PetscInt       rows, first;
   RPipeHalo      halo;
   PetscSF        sf;
   PetscBool     *extra;
   RPipeRankCount receivers;
 
   PetscFunctionBegin;
+  PetscCall(MatGetLocalSize(s->A, NULL, &rows));
+  PetscCall(MatGetOwnershipRangeColumn(s->A, &first, NULL));
   PetscCall(CreateStarForest(s->A, s->haloCount, s->haloRows, &sf));
   PetscCall(PetscSFGetLeafRanks(sf, &receivers, &halo.ranks, &halo.offsets, &halo.rows));
   halo.count = receivers;
   PetscCall(PetscMalloc1(b->placement.copies * rows + 1, &extra));
-  PetscCall(RPipePlanExtras(&b->placement, b->backups, &halo, rows, extra));
+  PetscCall(RPipePlanExtras(&b->placement, b->partners, &halo, rows, extra));
   for (PetscInt k = 0; k < b->placement.copies; k++) {
     PetscInt count = 0, *list;
 
     for (PetscInt i = 0; i < rows; i++) count += extra[k * rows + i];
-    PetscCall(RPipeParcelStart((RPipeLabel){.kind = RPIPE_PARCEL_ROW_LIST}, &lists[k]));
-    PetscCall(RPipeParcelReserve(lists[k], count * sizeof *list, &list));
+    PetscCall(RPipeBufferStart((RPipeLabel){.kind = RPIPE_KIND_ROW_LIST}, &lists[k]));
+    PetscCall(RPipeBufferReserve(lists[k], count * sizeof *list, &list));
     for (PetscInt i = 0; i < rows; i++)
-      if (extra[k * rows + i]) *list++ = s->A->cmap->rstart + i;
+      if (extra[k * rows + i]) *list++ = first + i;
   }
   PetscCall(PetscFree(extra));
   PetscCall(PetscSFDestroy(&sf));
@@ -64,16 +68,16 @@ static PetscErrorCode ListExtras(const RPipeScatter *s, const RPipeBackups *b, R
 }
 
 /* With the held rows in order, each neighbour's message lands in place, and a run of rows is sent without packing. */
-static PetscErrorCode Build(RPipeScatter *s, const RPipeBackups *b)
+static PetscErrorCode Build(RPipeScatter *s, const RPipePartners *b)
 {
-  RPipeParcel **lists, *received;
+  RPipeBuffer **lists, *received;
   PetscInt      extraCount, *extraRows;
 
   PetscFunctionBegin;
   PetscCall(PetscCalloc1(b->placement.copies, &lists));
   PetscCall(ListExtras(s, b, lists));
-  PetscCall(RPipeExchange(b->comm, b->tag, b->placement.copies, b->backups, lists, b->wardCount, b->wards, NULL, &received));
-  PetscCall(RPipeParcelsJoin(received, sizeof *extraRows, &extraRows, &extraCount));
+  PetscCall(RPipeExchange(b->comm, b->tag, b->placement.copies, b->partners, lists, b->clientCount, b->clients, NULL, &received));
+  PetscCall(RPipeBuffersJoin(received, sizeof *extraRows, &extraRows, &extraCount));
   PetscCall(PetscMalloc1(s->haloCount + extraCount, &s->heldRows));
   PetscCall(PetscMalloc1(s->haloCount, &s->haloPlaces));
   for (PetscInt h = 0, e = 0; h < s->haloCount || e < extraCount; s->heldCount++) {
@@ -85,14 +89,14 @@ static PetscErrorCode Build(RPipeScatter *s, const RPipeBackups *b)
   PetscCall(CreateStarForest(s->A, s->heldCount, s->heldRows, &s->sf));
   PetscCall(VecCreateSeq(PETSC_COMM_SELF, s->haloCount, &s->halo));
   PetscCall(PetscCalloc1((size_t)s->depth * s->width * s->heldCount + 1, &s->held));
-  for (PetscInt k = 0; k < b->placement.copies; k++) PetscCall(RPipeParcelDestroyList(&lists[k]));
-  PetscCall(RPipeParcelDestroyList(&received));
+  for (PetscInt k = 0; k < b->placement.copies; k++) PetscCall(RPipeBufferDestroyList(&lists[k]));
+  PetscCall(RPipeBufferDestroyList(&received));
   PetscCall(PetscFree(extraRows));
   PetscCall(PetscFree(lists));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeScatterSetUp(Mat A, const RPipeBackups *backups, PetscInt depth, PetscInt width, RPipeScatter **scatter)
+PetscErrorCode RPipeScatterSetUp(Mat A, const RPipePartners *partners, PetscInt depth, PetscInt width, RPipeScatter **scatter)
 {
   RPipeScatter  fresh = {.A = A, .depth = depth, .width = width};
   RPipeScatter *s     = *scatter;
@@ -102,7 +106,7 @@ PetscErrorCode RPipeScatterSetUp(Mat A, const RPipeBackups *backups, PetscInt de
   PetscCheck(width <= MAX_WIDTH, PETSC_COMM_SELF, PETSC_ERR_SUP, "Cannot copy %" PetscInt_FMT " vectors in a step", width);
   PetscCall(FindHalo(A, &fresh.diagonalBlock, &fresh.offDiagonalBlock, &fresh.haloCount, &fresh.haloRows));
   fits = s && s->depth == depth && s->haloCount == fresh.haloCount && !memcmp(s->haloRows, fresh.haloRows, s->haloCount * sizeof(PetscInt));
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &fits, 1, MPI_INT, MPI_MIN, backups->comm));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &fits, 1, MPI_INT, MPI_MIN, partners->comm));
   if (s && fits) {
     s->A                = A;
     s->diagonalBlock    = fresh.diagonalBlock;
@@ -112,7 +116,7 @@ PetscErrorCode RPipeScatterSetUp(Mat A, const RPipeBackups *backups, PetscInt de
     PetscCall(RPipeScatterDestroy(scatter));
     PetscCall(PetscNew(&s));
     *s = fresh;
-    PetscCall(Build(s, backups));
+    PetscCall(Build(s, partners));
     *scatter = s;
   }
   s->wholeStep = -1;
@@ -144,7 +148,7 @@ static PetscErrorCode AddHalo(RPipeScatter *s, const PetscScalar held[], Vec pro
   PetscCall(VecGetArrayWrite(s->halo, &halo));
   for (PetscInt i = 0; i < s->haloCount; i++) halo[i] = held[s->haloPlaces[i]];
   PetscCall(VecRestoreArrayWrite(s->halo, &halo));
-  PetscUseTypeMethod(s->offDiagonalBlock, multadd, s->halo, product, product);
+  PetscCall(RPipeMatMultAddUnlogged(s->offDiagonalBlock, s->halo, product));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -154,12 +158,12 @@ PetscErrorCode RPipeScatterMult(RPipeScatter *s, PetscInt step, const Vec vector
   const PetscInt     width = s->width;
 
   PetscFunctionBegin;
-  if (s->diagonalBlock) PetscCall(PetscLogEventBegin(MAT_Mult, s->A, vectors[0], product, 0));
+  if (s->diagonalBlock) PetscCall(PetscLogEventBegin(RPipeMatMultEvent(), s->A, vectors[0], product, 0));
   for (PetscInt v = 0; v < width; v++) {
     PetscCall(VecGetArrayRead(vectors[v], &values[v]));
     PetscCall(PetscSFBcastBegin(s->sf, MPIU_SCALAR, values[v], RPipeScatterHeld(s, step, v), MPI_REPLACE));
   }
-  if (s->diagonalBlock) PetscUseTypeMethod(s->diagonalBlock, mult, vectors[0], product);
+  if (s->diagonalBlock) PetscCall(RPipeMatMultUnlogged(s->diagonalBlock, vectors[0], product));
   else PetscCall(MatMult(s->A, vectors[0], product));
   for (PetscInt v = 0; v < width; v++) {
     PetscCall(PetscSFBcastEnd(s->sf, MPIU_SCALAR, values[v], RPipeScatterHeld(s, step, v), MPI_REPLACE));
@@ -167,6 +171,6 @@ PetscErrorCode RPipeScatterMult(RPipeScatter *s, PetscInt step, const Vec vector
   }
   s->wholeStep = step;
   PetscCall(AddHalo(s, RPipeScatterHeld(s, step, 0), product));
-  if (s->diagonalBlock) PetscCall(PetscLogEventEnd(MAT_Mult, s->A, vectors[0], product, 0));
+  if (s->diagonalBlock) PetscCall(PetscLogEventEnd(RPipeMatMultEvent(), s->A, vectors[0], product, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

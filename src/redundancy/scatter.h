@@ -7,7 +7,7 @@
 
 #include <petscmat.h>
 #include <petscsf.h>
-#include "redundancy/backups.h"
+#include "redundancy/partners.h"
 
 typedef struct {
   PetscSF      sf;
@@ -21,7 +21,7 @@ typedef struct {
 } RPipeScatter;
 
 /* Collective. Makes *scatter, or keeps it if it still fits A. */
-PetscErrorCode RPipeScatterSetUp(Mat A, const RPipeBackups *backups, PetscInt depth, PetscInt width, RPipeScatter **scatter);
+PetscErrorCode RPipeScatterSetUp(Mat A, const RPipePartners *partners, PetscInt depth, PetscInt width, RPipeScatter **scatter);
 PetscErrorCode RPipeScatterDestroy(RPipeScatter **scatter);
 
 /* Collective. product = A vectors[0], and the other ranks keep all the vectors as those of the step. */

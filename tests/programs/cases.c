@@ -1,7 +1,7 @@
 /* Does one solve for each line of options in the file that -cases names, and prints a line of JSON about each. */
 #include <zlib.h>
 #include "../support/support.h"
-#include "ksp/rpipeimpl.h"
+#include "ksp/solver.h"
 #include "tools/matrixio/matrixio.h"
 
 static PetscReal Real(const char name[], PetscReal fallback)
@@ -128,7 +128,7 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
     PETSC_COMM_WORLD, "{\"iterations\": %d, \"reason\": \"%s\", \"residual\": %.17e, \"bits\": %lu, \"remark\": \"%s\", \"recoveries\": [",
     (int)ksp->its, KSPConvergedReasons[ksp->reason], isfinite(residual) ? (double)residual : 1e300, bits,
     rp && rp->remark ? rp->remark : ""));
-  for (PetscInt i = 0; rp && i < rp->ledger.recordCount; i++) {
+  for (PetscInt i = 0; rp && i < rp->journal.recordCount; i++) {
     const RPipeRecord *record = &rp->records[i];
 
     PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%s{\"strategy\": \"%s\", \"why\": \"%s\", \"ranks\": %d, \"failed\": %d, \"resumed\": %d}",

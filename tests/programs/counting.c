@@ -1,6 +1,6 @@
 /* Counts the collectives of an ordinary iteration, and sees that the reduction is in flight during the product. */
 #include "../support/support.h"
-#include "comm/worldimpl.h"
+#include "comm/process.h"
 #include "methods/method.h"
 
 static PetscInt  reductions, blockingCalls, hiddenProducts, hiddenApplications;

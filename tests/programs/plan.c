@@ -25,7 +25,7 @@ static PetscErrorCode CheckRank(const RPipePlacement *placement)
 {
   const int   size = placement->size, self = placement->rank, percent = Below(3) ? Below(15) : Below(100);
   PetscBool   inHalo[MAX_RANKS][ROWS] = {{PETSC_FALSE}}, extra[MAX_RANKS * ROWS];
-  PetscMPIInt ranks[MAX_RANKS], backups[MAX_RANKS];
+  PetscMPIInt ranks[MAX_RANKS], partners[MAX_RANKS];
   PetscInt    offsets[MAX_RANKS + 1] = {0}, rows[MAX_RANKS * ROWS], away = 0;
   RPipeHalo   halo = {0, ranks, offsets, rows};
 
@@ -40,8 +40,8 @@ static PetscErrorCode CheckRank(const RPipePlacement *placement)
     ranks[halo.count]     = rank;
     offsets[++halo.count] = end;
   }
-  PetscCall(RPipePlanBackups(placement, backups));
-  PetscCall(RPipePlanExtras(placement, backups, &halo, ROWS, extra));
+  PetscCall(RPipePlanPartners(placement, partners));
+  PetscCall(RPipePlanExtras(placement, partners, &halo, ROWS, extra));
 
   const PetscInt wanted[] = {PetscMin(placement->copies, away), placement->copies - PetscMin(placement->copies, away)};
 
@@ -52,9 +52,9 @@ static PetscErrorCode CheckRank(const RPipePlacement *placement)
     for (int rank = 0; rank < size; rank++) held[placement->node[rank] == placement->node[self]] += holds[rank] = inHalo[rank][i];
     for (int k = 0; k < placement->copies; k++) {
       if (!extra[k * ROWS + i]) continue;
-      EXPECT(backups[k] != self && !holds[backups[k]]);
-      holds[backups[k]] = PETSC_TRUE;
-      added[placement->node[backups[k]] == placement->node[self]]++;
+      EXPECT(partners[k] != self && !holds[partners[k]]);
+      holds[partners[k]] = PETSC_TRUE;
+      added[placement->node[partners[k]] == placement->node[self]]++;
     }
     /* Enough copies, on other nodes as far as they go, and not one sent beyond that. */
     for (int where = 0; where < 2; where++) EXPECT(added[where] == PetscMax(0, wanted[where] - held[where]));
@@ -79,14 +79,14 @@ static PetscErrorCode TestCopies(void)
 static PetscErrorCode TestOrder(void)
 {
   const PetscInt64 alone[] = {0, 1, 2, 3, 4, 5}, triples[] = {0, 0, 0, 1, 1, 1};
-  PetscMPIInt      backups[5];
+  PetscMPIInt      partners[5];
 
   PetscFunctionBegin;
-  PetscCall(RPipePlanBackups(&(RPipePlacement){6, 0, alone, 5}, backups));
-  EXPECT(!memcmp(backups, (PetscMPIInt[]){1, 5, 2, 4, 3}, sizeof backups)); /* the paper's */
+  PetscCall(RPipePlanPartners(&(RPipePlacement){6, 0, alone, 5}, partners));
+  EXPECT(!memcmp(partners, (PetscMPIInt[]){1, 5, 2, 4, 3}, sizeof partners)); /* the paper's */
   for (int rank = 0; rank < 6; rank++) {
-    PetscCall(RPipePlanBackups(&(RPipePlacement){6, rank, triples, 1}, backups));
-    EXPECT(backups[0] == (rank + 3) % 6); /* no rank keeps the copies of a whole node */
+    PetscCall(RPipePlanPartners(&(RPipePlacement){6, rank, triples, 1}, partners));
+    EXPECT(partners[0] == (rank + 3) % 6); /* no rank keeps the copies of a whole node */
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -138,11 +138,11 @@ static PetscErrorCode TestScatter(void)
   PetscCall(VecAssemblyEnd(v));
   PetscCall(MatMult(A, v, expected));
   for (PetscInt copies = 1; copies < PetscGlobalSize; copies++) {
-    RPipeBackups *backups;
-    RPipeScatter *scatter = NULL;
+    RPipePartners *partners;
+    RPipeScatter  *scatter = NULL;
 
-    PetscCall(RPipeBackupsCreate(PetscObjectComm((PetscObject)A), copies, &backups));
-    PetscCall(RPipeScatterSetUp(A, backups, 2, 1, &scatter));
+    PetscCall(RPipePartnersCreate(PetscObjectComm((PetscObject)A), copies, &partners));
+    PetscCall(RPipeScatterSetUp(A, partners, 2, 1, &scatter));
     PetscCall(RPipeScatterMult(scatter, 1, &v, product));
     PetscCall(TestDistance(product, expected, &distance));
     EXPECT(distance == 0);
@@ -159,7 +159,7 @@ static PetscErrorCode TestScatter(void)
     PetscCall(VecMax(counts, NULL, &distance));
     EXPECT(least == copies && distance == copies); /* no row of this matrix is in two halos */
     PetscCall(RPipeScatterDestroy(&scatter));
-    PetscCall(RPipeBackupsDestroy(&backups));
+    PetscCall(RPipePartnersDestroy(&partners));
   }
   PetscCall(VecDestroy(&v));
   PetscCall(VecDestroy(&product));

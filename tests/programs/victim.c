@@ -6,7 +6,8 @@
 #include <signal.h>
 #include <time.h>
 #include "../support/support.h"
-#include "ksp/rpipeimpl.h"
+#include "comm/world.h"
+#include "inplace/protect.h"
 
 #define GRID 48
 
@@ -59,10 +60,10 @@ WRAP(PetscErrorCode, RPipeReduceEnd, "reduction", (RPipeState *s), (s))
 WRAP(PetscErrorCode, PetscSFBcastEnd, "halo", (PetscSF sf, MPI_Datatype t, const void *root, void *leaf, MPI_Op op), (sf, t, root, leaf, op))
 WRAP(PetscErrorCode, RPipeStateAdvance, "update", (RPipeState *s, PetscBool *needs), (s, needs))
 WRAP(PetscErrorCode, RPipeStateReplace, "replacement", (RPipeState *s, PetscInt i, PetscBool d, PetscBool k), (s, i, d, k))
-WRAP(PetscErrorCode, RPipeVaultSpread, "spread", (RPipeVault *v, const RPipeBackups *b, RPipeParcel *p), (v, b, p))
+WRAP(PetscErrorCode, RPipeReplicasSpread, "spread", (RPipeReplicas *v, const RPipePartners *b, RPipeBuffer *p), (v, b, p))
 WRAP(PetscErrorCode, RPipeTrueNorm, "confirmation", (RPipeState *s, Vec x, PetscReal *norm), (s, x, norm))
 WRAP(void, RPipeWorldRepair, "repair", (void), ())
-WRAP(PetscErrorCode, RPipeRebuild, "rebuild", (MPI_Comm c, RPipeParcel *m, RPipeParcel *s, KSP *k, RPipeRebuilt *r), (c, m, s, k, r))
+WRAP(PetscErrorCode, RPipeRebuild, "rebuild", (MPI_Comm c, RPipeBuffer *m, RPipeBuffer *s, KSP *k, RPipeRebuilt *r), (c, m, s, k, r))
 WRAP(PetscErrorCode, RPipeBlockSolveA, "reconstruction", (RPipeBlock *b, Vec v, Vec y), (b, v, y))
 WRAP(int, PMPI_Comm_create_group, "forming", (MPI_Comm c, MPI_Group g, int tag, MPI_Comm *made), (c, g, tag, made))
 WRAP(int, PMPI_Comm_split, RPipeWorldStarted() ? "forming" : NULL, (MPI_Comm c, int color, int key, MPI_Comm *made), (c, color, key, made))

@@ -1,0 +1,132 @@
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <time.h>
+#include <unistd.h>
+#include "comm/process.h"
+
+static RPipeStatus unwatched;
+RPipeWorldState    RPipeWorld = {.status = &unwatched};
+
+double RPipeNow(void)
+{
+  struct timespec now;
+
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+
+int RPipeEnvironmentInt(const char name[], int fallback)
+{
+  const char *text = getenv(name);
+  char       *end;
+  long        value;
+
+  if (!text || !*text) return fallback;
+  value = strtol(text, &end, 10);
+  return *end || value < 0 || value > INT_MAX ? fallback : (int)value;
+}
+
+void RPipeWorldGiveUp(const char format[], ...)
+{
+  char    cause[512];
+  va_list arguments;
+
+  va_start(arguments, format);
+  vsnprintf(cause, sizeof cause, format, arguments); /* NOLINT(clang-analyzer-valist.Uninitialized): it is started above */
+  va_end(arguments);
+  fflush(stdout);
+  fprintf(stderr, "RPipe: ending the job: %s\n", cause);
+  RPipeWorld.status->phase = RPIPE_PHASE_GAVE_UP;
+  if (RPipeWorld.status == &unwatched) PMPI_Abort(MPI_COMM_WORLD, RPIPE_GAVE_UP_STATUS);
+  _exit(RPIPE_GAVE_UP_STATUS); /* rpipe-run ends the others */
+}
+
+/* Not PetscMalloc(): this memory is needed before PetscInitialize() and after PetscFinalize(). */
+void *RPipeWorldAllocate(size_t count, size_t size)
+{
+  void *memory = calloc(count ? count : 1, size);
+
+  if (!memory) RPipeWorldGiveUp("no memory for %zu items of %zu bytes", count, size);
+  return memory;
+}
+
+int RPipeWorldTranslate(MPI_Comm from, int rank, MPI_Comm to)
+{
+  MPI_Group source, target;
+  int       translated;
+
+  PMPI_Comm_group(from, &source);
+  PMPI_Comm_group(to, &target);
+  PMPI_Group_translate_ranks(source, 1, &rank, target, &translated);
+  PMPI_Group_free(&source);
+  PMPI_Group_free(&target);
+  return translated;
+}
+
+/* The place of this process in a list of processes, or MPI_UNDEFINED. */
+int RPipeWorldFindSelf(const int processes[], int count)
+{
+  for (int place = 0; place < count; place++)
+    if (processes[place] == RPipeWorld.self) return place;
+  return MPI_UNDEFINED;
+}
+
+void RPipeMapStatus(void)
+{
+  const int   descriptor = RPipeEnvironmentInt(RPIPE_ENV_PHASE_FD, -1);
+  struct stat file;
+
+  /* A script between rpipe-run and the program may have closed the descriptor, and a file of the user's taken its number. */
+  if (descriptor < 0 || fstat(descriptor, &file) || file.st_nlink || file.st_size != sizeof(RPipeStatus)) return;
+  void *page = mmap(NULL, sizeof(RPipeStatus), PROT_READ | PROT_WRITE, MAP_SHARED, descriptor, 0);
+
+  if (page != MAP_FAILED) RPipeWorld.status = page;
+}
+
+PetscBool RPipeWorldStarted(void)
+{
+  return (PetscBool)RPipeWorld.started;
+}
+
+PetscBool RPipeWorldIsReplacement(void)
+{
+  return (PetscBool)RPipeWorld.replacement;
+}
+
+void RPipeWorldEndReplacement(void)
+{
+  RPipeWorld.replacement = false;
+}
+
+MPI_Comm RPipeWorldWorkers(void)
+{
+  return RPipeWorld.workers;
+}
+
+const char *RPipeWorldBackend(void)
+{
+  return RPipeWorld.backend ? RPipeWorld.backend->name : NULL;
+}
+
+void RPipeWorldSetProtected(PetscBool isProtected)
+{
+  if (RPipeWorld.backend) RPipeWorld.status->phase = isProtected ? RPIPE_PHASE_PROTECTED : RPIPE_PHASE_OUTSIDE;
+}
+
+void RPipeWorldSetInPetsc(PetscBool inPetsc)
+{
+  if (!RPipeWorld.started && RPipeWorld.status == &unwatched) RPipeMapStatus();
+  if (!RPipeWorld.backend) RPipeWorld.status->phase = inPetsc ? RPIPE_PHASE_IN_PETSC : RPIPE_PHASE_UNPROTECTED;
+}
+
+void RPipeMarkDead(int process)
+{
+  if (process < 0 || process >= RPipeWorld.size || RPipeWorld.dead[process]) return;
+  RPipeWorld.dead[process] = true;
+  RPipeWorld.deadCount++;
+}
+
+const RPipeRepairInfo *RPipeWorldLastRepair(void)
+{
+  return &RPipeWorld.repair;
+}

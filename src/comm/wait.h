@@ -1,0 +1,18 @@
+/* How a process waits: politely, and for a bounded time. */
+#ifndef RPIPE_WAIT_H
+#define RPIPE_WAIT_H
+
+typedef struct {
+  unsigned long polls;
+  double        last, waited;
+} RPipeWait;
+
+/* Called between two polls. */
+void RPipePause(RPipeWait *wait);
+
+/* Watches over an MPI call that has no nonblocking form, by a timer. With no activity named it only shares the core. */
+void RPipeGuardBegin(const char activity[]);
+void RPipeGuardBeginWithin(const char activity[], double seconds);
+void RPipeGuardEnd(void);
+
+#endif

@@ -1,0 +1,201 @@
+#include <petsc/private/kspimpl.h>
+#include <petsc/private/matimpl.h>
+#include <petsc/private/pcgamgimpl.h>
+#include <petsc/private/vecimpl.h>
+#include "compat.h"
+
+#if PETSC_VERSION_LT(3, 20, 0)
+  #define PCGAMGSetParallelCoarseGridSolve PCGAMGSetUseParallelCoarseGridSolve
+  #define PetscLogIsActive(active)         (*(active) = (PetscBool)(PetscLogPLB != NULL), PETSC_SUCCESS)
+#endif
+
+/* The leading members of three structures that PETSc does not install. For a new release, check them against its source. */
+#define KNOWS_HEADS PETSC_VERSION_LT(3, 23, 0)
+
+typedef struct {
+  Mat             factor;
+  MatFactorInfo   info;
+  MatOrderingType ordering;
+} FactorHead;
+
+typedef struct {
+  PetscInt smoothings, aggressiveLevels;
+} AggregationHead;
+
+typedef RPipeRichardsonSettings RichardsonHead;
+
+_Static_assert(RPIPE_GAMG_LEVELS >= PETSC_MG_MAXLEVELS, "GAMG has a threshold for each level");
+
+PetscErrorCode RPipeMatMultUnlogged(Mat A, Vec x, Vec y)
+{
+  PetscFunctionBegin;
+  PetscUseTypeMethod(A, mult, x, y);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeMatMultAddUnlogged(Mat A, Vec x, Vec y)
+{
+  PetscFunctionBegin;
+  PetscUseTypeMethod(A, multadd, x, y, y);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscLogEvent RPipeMatMultEvent(void)
+{
+  return MAT_Mult;
+}
+
+PetscLogEvent RPipeReduceEndEvent(void)
+{
+  return VEC_ReduceEnd;
+}
+
+PetscErrorCode RPipeVecDotLocal(Vec x, Vec y, PetscScalar *sum, PetscBool *given)
+{
+  PetscFunctionBegin;
+  *given = (PetscBool)(x->ops->dot_local != NULL);
+  PetscTryTypeMethod(x, dot_local, y, sum);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscBool RPipeNullSpaceHasFunction(MatNullSpace space)
+{
+  return (PetscBool)(space && space->remove);
+}
+
+PetscErrorCode RPipeLogCloseEvents(PetscLogEvent last, PetscInt openSolves)
+{
+  PetscFunctionBegin;
+#if defined(PETSC_USE_LOG)
+  PetscEventPerfInfo info;
+  PetscBool          active;
+
+  PetscCall(PetscLogIsActive(&active));
+  for (PetscLogEvent event = 0; active && event <= last; event++) {
+    PetscCall(PetscLogEventGetPerfInfo(PETSC_DETERMINE, event, &info));
+    for (PetscInt depth = event == KSP_Solve ? openSolves : 0; depth < info.depth; depth++) PetscCall(PetscLogEventEnd(event, 0, 0, 0, 0));
+  }
+#endif
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeKSPSilence(KSP ksp)
+{
+  PetscFunctionBegin;
+  ksp->view = ksp->viewRate = ksp->viewMat = ksp->viewPMat = ksp->viewRhs = ksp->viewSol = ksp->viewMatExp = PETSC_FALSE;
+  ksp->viewEV = ksp->viewSV = ksp->viewEVExp = ksp->viewFinalRes = ksp->viewPOpExp = ksp->viewDScale = ksp->pauseFinal = PETSC_FALSE;
+
+  ksp->numberreasonviews = 0;
+  ksp->postsolve         = NULL;
+  ksp->guess             = NULL;
+#if PETSC_VERSION_GE(3, 21, 0)
+  ksp->convergedreasonviewer = NULL;
+#endif
+  PetscCall(PetscObjectSetOptionsPrefix((PetscObject)ksp, "rpipe_retired_")); /* older releases look -ksp_converged_reason up */
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void RPipeRichardsonGet(KSP ksp, RPipeRichardsonSettings *settings)
+{
+  if (KNOWS_HEADS) *settings = *(const RichardsonHead *)ksp->data;
+}
+
+PetscErrorCode RPipeRichardsonSet(KSP ksp, const RPipeRichardsonSettings *settings)
+{
+  PetscFunctionBegin;
+  if (!KNOWS_HEADS) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(KSPRichardsonSetScale(ksp, settings->scale));
+  PetscCall(KSPRichardsonSetSelfScale(ksp, settings->scalesItself));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void RPipeFactorGet(PC pc, RPipeFactorSettings *settings)
+{
+  const FactorHead *head = pc->data;
+
+  if (!KNOWS_HEADS) return;
+  RPipeCopyName(settings->ordering, head->ordering);
+  settings->info = head->info;
+}
+
+PetscErrorCode RPipeFactorSet(PC pc, const RPipeFactorSettings *settings)
+{
+  PetscFunctionBegin;
+  if (*settings->ordering) PetscCall(PCFactorSetMatOrderingType(pc, settings->ordering));
+  if (KNOWS_HEADS) ((FactorHead *)pc->data)->info = settings->info;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscBool HasAggregationHead(const RPipeGAMGSettings *settings)
+{
+  return (PetscBool)(KNOWS_HEADS && !strcmp(settings->type, PCGAMGAGG));
+}
+
+PetscErrorCode RPipeGAMGGet(PC pc, RPipeGAMGSettings *settings)
+{
+  const PC_GAMG *gamg = ((PC_MG *)pc->data)->innerctx;
+
+  PetscFunctionBegin;
+  RPipeCopyName(settings->type, gamg->gamg_type_name);
+  memcpy(settings->threshold, gamg->threshold, sizeof gamg->threshold);
+  settings->thresholdScale      = gamg->threshold_scale;
+  settings->eigenvalues[0]      = gamg->emax;
+  settings->eigenvalues[1]      = gamg->emin;
+  settings->coarseRows          = gamg->coarse_eq_limit;
+  settings->rowsPerRank         = gamg->min_eq_proc;
+  settings->levels              = gamg->Nlevels; /* the set-up has lowered the limit to what it used */
+  settings->repartitions        = gamg->repart;
+  settings->reusesInterpolation = gamg->reuse_prol;
+  settings->smoothsOnAggregates = gamg->use_aggs_in_asm;
+  settings->parallelCoarseSolve = gamg->use_parallel_coarse_grid_solver;
+  settings->reusesEstimate      = gamg->use_sa_esteig;
+  settings->layout              = gamg->layout_type;
+  if (HasAggregationHead(settings)) {
+    settings->smoothings       = ((const AggregationHead *)gamg->subctx)->smoothings;
+    settings->aggressiveLevels = ((const AggregationHead *)gamg->subctx)->aggressiveLevels;
+  }
+  PetscCall(PCMGGetType(pc, &settings->cycle));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeGAMGSet(PC pc, const RPipeGAMGSettings *settings)
+{
+  const PC_GAMG *gamg = ((PC_MG *)pc->data)->innerctx;
+  PetscReal      threshold[PETSC_MG_MAXLEVELS];
+
+  PetscFunctionBegin;
+  if (strcmp(gamg->gamg_type_name, settings->type) != 0) PetscCall(PCGAMGSetType(pc, settings->type));
+  memcpy(threshold, settings->threshold, sizeof threshold);
+  PetscCall(PCGAMGSetThresholdScale(pc, settings->thresholdScale));
+  PetscCall(PCGAMGSetThreshold(pc, threshold, PETSC_MG_MAXLEVELS));
+  if (settings->eigenvalues[0] > 0) PetscCall(PCGAMGSetEigenvalues(pc, settings->eigenvalues[0], settings->eigenvalues[1]));
+  PetscCall(PCGAMGSetCoarseEqLim(pc, settings->coarseRows));
+  PetscCall(PCGAMGSetProcEqLim(pc, settings->rowsPerRank));
+  PetscCall(PCGAMGSetNlevels(pc, settings->levels));
+  PetscCall(PCGAMGSetRepartition(pc, settings->repartitions));
+  PetscCall(PCGAMGSetReuseInterpolation(pc, settings->reusesInterpolation));
+  PetscCall(PCGAMGASMSetUseAggs(pc, settings->smoothsOnAggregates));
+  PetscCall(PCGAMGSetParallelCoarseGridSolve(pc, settings->parallelCoarseSolve));
+  PetscCall(PCGAMGSetUseSAEstEig(pc, settings->reusesEstimate));
+  PetscCall(PCGAMGSetCoarseGridLayoutType(pc, settings->layout));
+  PetscCall(PCMGSetType(pc, settings->cycle));
+  if (HasAggregationHead(settings)) {
+    PetscCall(PCGAMGSetNSmooths(pc, settings->smoothings));
+    PetscCall(PCGAMGSetAggressiveLevels(pc, settings->aggressiveLevels));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscInt RPipeMGLevelCount(PC pc)
+{
+  const PC_MG *mg = pc->data;
+
+  return mg->levels ? mg->nlevels : 0;
+}
+
+RPipeMGLevel RPipeMGGetLevel(PC pc, PetscInt level)
+{
+  const PC_MG_Levels *at = ((PC_MG *)pc->data)->levels[level];
+
+  return (RPipeMGLevel){at->smoothd, at->smoothu, at->cycles};
+}

@@ -1,0 +1,81 @@
+#include "comm/world.h"
+#include "inplace/failover.h"
+#include "inplace/inplace.h"
+#include "inplace/retire.h"
+
+static PetscErrorCode Prepare(KSP ksp, void *data)
+{
+  RPipeTerms   *terms   = &((KSP_RPipe *)ksp->data)->terms;
+  RPipeInPlace *inPlace = data;
+
+  PetscFunctionBegin;
+  terms->continued = (PetscBool)(inPlace->failover != NULL);
+  if (terms->outermost) PetscCall(RPipeCanProtect(ksp, &inPlace->protection, &terms->ranksCanDie));
+  if (terms->ranksCanDie) terms->usesCheckpoints = PETSC_TRUE;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscBool IsProtected(KSP ksp)
+{
+  return ((KSP_RPipe *)ksp->data)->terms.ranksCanDie;
+}
+
+static PetscErrorCode Begin(KSP ksp, void *data)
+{
+  RPipeInPlace *inPlace = data;
+
+  PetscFunctionBegin;
+  if (inPlace->failover) PetscCall(RPipeFailoverRestore(ksp, inPlace->failover));
+  if (IsProtected(ksp)) PetscCall(RPipeProtect(ksp, &inPlace->protection));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* After a failover a solve is unprotected only if one rank is left. */
+static PetscErrorCode Checkpoint(KSP ksp, void *data)
+{
+  RPipeInPlace *inPlace = data;
+
+  if (inPlace->failover) RPipeFailoverAdopt(ksp, inPlace);
+  if (inPlace->failover || IsProtected(ksp)) RPipeWorldSetProtected(IsProtected(ksp));
+  return PETSC_SUCCESS;
+}
+
+static PetscErrorCode End(KSP ksp, void *data)
+{
+  PetscFunctionBegin;
+  if (!IsProtected(ksp) && !((RPipeInPlace *)data)->failover) PetscFunctionReturn(PETSC_SUCCESS);
+  RPipeWorldSetProtected(PETSC_FALSE);
+  /* KSPSolve() raises this only at its outermost level, and each solve that a death has unwound still counts as a level. */
+  PetscCheck(!RPipeWorldLastRepair()->epoch || !ksp->errorifnotconverged || ksp->reason != KSP_DIVERGED_ITS,
+             PetscObjectComm((PetscObject)ksp), PETSC_ERR_NOT_CONVERGED, "KSPSolve has not converged, reason DIVERGED_ITS");
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* A death unwinds everything up to the outermost solve. One during a failover goes on up to the loop that began it. */
+static PetscErrorCode Unwind(KSP ksp, void *data, PetscErrorCode *error)
+{
+  RPipeInPlace *inPlace = data;
+
+  PetscFunctionBegin;
+  if (!((KSP_RPipe *)ksp->data)->terms.outermost) PetscFunctionReturn(PETSC_SUCCESS);
+  if (RPipeWorldInterrupted() && !inPlace->failover) {
+    *error = RPipeFailOver(ksp, &inPlace->successor);
+    if (inPlace->successor && inPlace->successor->reason) PetscCall(RPipeRetire(ksp, inPlace->successor));
+  }
+  if (*error && !RPipeWorldInterrupted()) RPipeWorldSetProtected(PETSC_FALSE);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode View(KSP ksp, PETSC_UNUSED void *data, PetscViewer viewer)
+{
+  return PetscViewerASCIIPrintf(viewer, "  recovery in place: %s\n", IsProtected(ksp) ? RPipeWorldBackend() : "off");
+}
+
+const RPipeLayer RPipeInPlaceLayer = {.name       = RPIPE_IN_PLACE,
+                                      .dataSize   = sizeof(RPipeInPlace),
+                                      .view       = View,
+                                      .prepare    = Prepare,
+                                      .begin      = Begin,
+                                      .checkpoint = Checkpoint,
+                                      .end        = End,
+                                      .unwind     = Unwind};

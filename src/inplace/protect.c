@@ -1,0 +1,182 @@
+#include "comm/world.h"
+#include "inplace/database.h"
+#include "inplace/keep.h"
+#include "inplace/kspsettings.h"
+#include "inplace/pcsettings.h"
+#include "inplace/protect.h"
+#include "redundancy/matrixcopy.h"
+
+static struct {
+  PetscErrorCode (*function)(KSP, void *);
+  void *context;
+} configure;
+
+typedef struct {
+  RPipeOptions options;
+  PetscInt     solves, blockSize;
+  RPipeRebuilt rebuilt;
+  PetscBool    samePmat;
+} Header;
+
+PetscErrorCode RPipeSetConfigure(PetscErrorCode (*function)(KSP, void *), void *context)
+{
+  configure.function = function;
+  configure.context  = context;
+  return PETSC_SUCCESS;
+}
+
+/* What only the application can make again, or NULL. */
+static PetscErrorCode FindUncopiable(KSP ksp, const char **what)
+{
+  PetscBool    amatHasEntries, pmatHasEntries, described, hasInnerShell;
+  MatNullSpace nullSpace;
+  Mat          A, pmat;
+
+  PetscFunctionBegin;
+  PetscCall(KSPGetOperators(ksp, &A, &pmat));
+  PetscCall(RPipeMatHasEntries(A, &amatHasEntries));
+  PetscCall(RPipeMatHasEntries(pmat, &pmatHasEntries));
+  PetscCall(RPipePCIsCopiable(ksp->pc, &described));
+  PetscCall(MatGetNullSpace(A, &nullSpace));
+  PetscCall(RPipeSettingsFindInnerShell(ksp, &hasInnerShell));
+  *what = hasInnerShell ? "a shell inside the preconditioner" : NULL;
+  if (ksp->converged != KSPConvergedDefault && ksp->converged != KSPConvergedSkip) *what = "a convergence test set in code";
+  if (ksp->postsolve) *what = "a post-solve hook";
+  if (RPipeNullSpaceHasFunction(nullSpace)) *what = "a null space given by a function";
+  if (!described) *what = "this type of preconditioner";
+  if (!amatHasEntries || !pmatHasEntries) *what = "a matrix that is not AIJ, BAIJ or SBAIJ";
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeCanProtect(KSP ksp, RPipeProtection *protection, PetscBool *can)
+{
+  const MPI_Comm comm     = PetscObjectComm((PetscObject)ksp);
+  const char    *obstacle = NULL;
+  int            relation;
+
+  PetscFunctionBegin;
+  *can = PETSC_FALSE;
+  if (!RPipeWorldBackend() || !RPipeCopies(ksp)) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCallMPI(MPI_Comm_compare(comm, RPipeWorldWorkers(), &relation));
+  if (!configure.function) PetscCall(FindUncopiable(ksp, &obstacle));
+  const char *cure = obstacle ? " without RPipeSetConfigure()" : "";
+
+  if (relation != MPI_IDENT && relation != MPI_CONGRUENT) obstacle = "a solve on a part of PETSC_COMM_WORLD";
+  if (ksp->transpose_solve || ksp->dscale) obstacle = "a transposed or diagonally scaled solve";
+  *can = (PetscBool)!obstacle;
+  if (obstacle && !protection->warned)
+    PetscCall(PetscFPrintf(comm, stderr, "RPipe: a death in this solve will end the job: it cannot rebuild %s%s\n", obstacle, cure));
+  if (obstacle) protection->warned = PETSC_TRUE;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* The matrices are copied only when they have changed. The signature catches a change that bypassed PETSc's count. */
+static PetscErrorCode SpreadMatrices(KSP ksp, Mat A, Mat pmat, const RPipeSignature *signature, RPipeProtection *protection)
+{
+  KSP_RPipe       *rp         = ksp->data;
+  const PetscInt64 versions[] = {((PetscObject)A)->id, ((PetscObject)A)->state, ((PetscObject)pmat)->id, ((PetscObject)pmat)->state};
+  const uint64_t   hash       = RPipeHash(signature->hash, versions, sizeof versions);
+  int              changed    = hash != protection->matricesHash ||
+                !RPipeReplicasLookUp(rp->replicas, RPIPE_KIND_MATRICES, rp->generation, rp->partners->placement.rank);
+  RPipeBuffer *buffer;
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &changed, 1, MPI_INT, MPI_MAX, rp->partners->comm));
+  if (!changed) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!rp->terms.continued) PetscCall(RPipeReplicasDropAll(rp->replicas, RPIPE_KIND_MATRICES));
+  PetscCall(RPipeReplicasStart(rp->replicas, RPIPE_KIND_MATRICES, rp->generation, ksp->vec_rhs, &buffer));
+  PetscCall(RPipeMatPack(A, buffer));
+  PetscCall(RPipeMatPack(pmat != A ? pmat : NULL, buffer));
+  PetscCall(RPipeReplicasSpread(rp->replicas, rp->partners, buffer));
+  protection->matricesHash = hash;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
+{
+  KSP_RPipe   *rp     = ksp->data;
+  Header       header = {.options = rp->options, .solves = rp->solves, .rebuilt.zeroGuess = ksp->guess_zero};
+  RPipeBuffer *buffer;
+  Mat          A, pmat;
+
+  PetscFunctionBegin;
+  PetscCall(PetscLogEventBegin(RPIPE_Protect, ksp, 0, 0, 0));
+  PetscCall(KSPGetOperators(ksp, &A, &pmat));
+  PetscCall(RPipeGetSignature(ksp, &header.rebuilt.signature));
+  PetscCall(SpreadMatrices(ksp, A, pmat, &header.rebuilt.signature, protection));
+  header.samePmat = (PetscBool)(pmat == A);
+  PetscCall(VecGetBlockSize(ksp->vec_rhs, &header.blockSize));
+  PetscCall(RPipeReplicasStart(rp->replicas, RPIPE_KIND_SOLVE, rp->generation, ksp->vec_rhs, &buffer));
+  PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
+  PetscCall(RPipeDatabasePack(buffer));
+  PetscCall(RPipeBufferPutVec(buffer, ksp->vec_rhs));
+  PetscCall(RPipeSettingsPack(ksp, buffer));
+  PetscCall(RPipeBufferPutString(buffer, rp->faults.text));
+  RPipeCallLayers(pack, ksp, buffer);
+  PetscCall(RPipeKeptPack(ksp, buffer));
+  PetscCall(RPipeNullSpacesPack(A, buffer));
+  if (pmat != A) PetscCall(RPipeNullSpacesPack(pmat, buffer));
+  PetscCall(RPipeReplicasSpread(rp->replicas, rp->partners, buffer));
+  PetscCall(PetscLogEventEnd(RPIPE_Protect, ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode UnpackSystem(RPipeBuffer *matrices, RPipeBuffer *solve, const Header *header, KSP ksp)
+{
+  const MPI_Comm comm = PetscObjectComm((PetscObject)ksp);
+  Mat            A, pmat;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeMatUnpack(matrices, comm, &A));
+  PetscCall(RPipeMatUnpack(matrices, comm, &pmat));
+  if (A || pmat) PetscCall(KSPSetOperators(ksp, A, header->samePmat ? A : pmat));
+  PetscCall(MatDestroy(&A));
+  PetscCall(MatDestroy(&pmat));
+  PetscCall(RPipeBuffersJoinVec(solve, comm, &ksp->vec_rhs));
+  PetscCall(VecSetBlockSize(ksp->vec_rhs, header->blockSize));
+  PetscCall(VecDuplicate(ksp->vec_rhs, &ksp->vec_sol));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode UnpackOptions(RPipeBuffer *solve, const Header *header, KSP ksp)
+{
+  KSP_RPipe  *rp = ksp->data;
+  const char *text;
+
+  PetscFunctionBegin;
+  rp->options = header->options;
+  rp->solves  = header->solves;
+  PetscCall(RPipeBuffersGet(solve, &text, NULL));
+  PetscCall(KSPRPipeSetFail(ksp, text));
+  RPipeCallLayers(unpack, ksp, solve);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeRebuild(MPI_Comm comm, RPipeBuffer *matrices, RPipeBuffer *solve, KSP *ksp, RPipeRebuilt *rebuilt)
+{
+  const Header  *header;
+  RPipeSettings *pending;
+  PetscBool      hasA, hasPmat;
+  Mat            A, pmat;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeBuffersGet(solve, &header, NULL));
+  *rebuilt = header->rebuilt;
+  PetscCall(RPipeDatabaseUnpack(solve));
+  PetscCall(KSPCreate(comm, ksp));
+  PetscCall(UnpackSystem(matrices, solve, header, *ksp));
+  PetscCall(RPipeSettingsApply(solve, *ksp, &pending));
+  PetscCall(KSPSetInitialGuessNonzero(*ksp, (PetscBool)!rebuilt->zeroGuess));
+  PetscCall(UnpackOptions(solve, header, *ksp));
+  PetscCall(RPipeKeptUnpack(solve, *ksp));
+  PetscCall(RPipeKeptDeliver(PETSC_FALSE));
+  if (configure.function) PetscCallBack("RPipe configure", configure.function(*ksp, configure.context));
+  PetscCall(KSPGetOperatorsSet(*ksp, &hasA, &hasPmat));
+  if (!hasA || !hasPmat || !RPipeData(*ksp))
+    RPipeWorldGiveUp("the function given to RPipeSetConfigure() must set the shell operators and keep the KSP's type");
+  PetscCall(KSPGetOperators(*ksp, &A, &pmat));
+  PetscCall(RPipeNullSpacesUnpack(solve, comm, A));
+  if (!header->samePmat) PetscCall(RPipeNullSpacesUnpack(solve, comm, pmat));
+  PetscCall(RPipeSettingsFinish(*ksp, &pending));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

@@ -1,0 +1,20 @@
+/* When a solve ends, and why. No convergence is reported that a recomputed residual contradicts. */
+#ifndef RPIPE_ENDING_H
+#define RPIPE_ENDING_H
+
+#include "ksp/solver.h"
+
+/* Shows a step to the monitors and the test, and sets ksp->reason or asks for a replacement in place of the update. */
+PetscErrorCode RPipeJudge(KSP ksp, const RPipeReport *report, PetscBool *needsReplacement);
+/* The x of the iteration that they are at. */
+PetscErrorCode RPipeIterate(KSP ksp, Vec *x);
+/* Lets a convergence test that has missed the start of the solve see it. */
+PetscErrorCode RPipeReplayFirstTest(KSP ksp);
+/* Ends the solve if A or P turns out not to be symmetric. */
+PetscErrorCode RPipeBlameAsymmetry(KSP ksp);
+/* Whether rtol and atol alone decide convergence. */
+PetscBool RPipeUsesTolerances(KSP ksp);
+/* The residual norm that the solve aims at, as far as it can be known, or 0. */
+PetscReal RPipeTolerance(KSP ksp);
+
+#endif

@@ -1,0 +1,37 @@
+#include "ksp/replace.h"
+#include "ksp/report.h"
+
+PetscErrorCode RPipeReplace(KSP ksp)
+{
+  KSP_RPipe            *rp       = ksp->data;
+  RPipeState           *s        = rp->state;
+  const RPipeProgress  *progress = &rp->progress;
+  const RPipeGeneration next     = {rp->generation.epoch, rp->generation.count + 1};
+
+  PetscFunctionBegin;
+  if (rp->partners->placement.copies || rp->terms.usesCheckpoints) {
+    PetscCall(PetscLogEventBegin(RPIPE_Protect, ksp, 0, 0, 0));
+    PetscCall(RPipeCheckpointSave(rp->replicas, rp->partners, next, progress, (RPipeSaved){s->x, s->p, s->r}));
+    PetscCall(PetscLogEventEnd(RPIPE_Protect, ksp, 0, 0, 0));
+  }
+  s->steady      = PETSC_FALSE;
+  rp->generation = next;
+  for (int layer = RPIPE_LAYER_COUNT - 1; layer >= 0; layer--) RPipeCallLayer(layer, checkpoint, ksp);
+  PetscCall(PetscLogEventBegin(RPIPE_Replace, ksp, 0, 0, 0));
+  PetscCall(RPipeStateReplace(s, (PetscInt)progress->iteration, (PetscBool)progress->hasDirection, (PetscBool)progress->keepsResidual));
+  PetscCall(PetscLogEventEnd(RPIPE_Replace, ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeCommit(KSP ksp)
+{
+  KSP_RPipe            *rp    = ksp->data;
+  const RPipeGeneration epoch = {.epoch = rp->generation.epoch};
+
+  PetscFunctionBegin;
+  PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_CHECKPOINT, rp->generation));
+  PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_MATRICES, epoch));
+  PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_SOLVE, epoch));
+  PetscCall(RPipeCloseRecord(ksp));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

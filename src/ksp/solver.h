@@ -1,0 +1,90 @@
+/* The data of an RPipe KSP. share/doc/developing.md defines its terms. */
+#ifndef RPIPE_SOLVER_H
+#define RPIPE_SOLVER_H
+
+#include <rpipe.h>
+#include "ksp/layer.h"
+#include "ksp/signature.h"
+#include "methods/method.h"
+#include "recovery/checkpoint.h"
+#include "recovery/faults.h"
+
+/* The options that are plain numbers. */
+typedef struct {
+  PetscInt         copies; /* PETSC_DEFAULT until it is set */
+  KSPRPipeRecovery recovery;
+  PetscInt         period;
+  KSPRPipeFailMode failMode;
+  PetscBool        monitor;
+} RPipeOptions;
+
+/* One recovery. */
+typedef struct {
+  PetscInt         failedAt, resumedAt, ranks;
+  KSPRPipeRecovery strategy;
+  char             why[96]; /* why the strategy was not reconstruct, if that was asked for */
+  double           seconds;
+} RPipeRecord;
+
+/* What a solve remembers besides its checkpoints. It is the same on all ranks, but for how far each has come. */
+typedef struct {
+  PetscInt reported;      /* the last iteration that the monitors and the test are done with */
+  size_t   historyLength; /* then */
+  PetscInt deaths;        /* of the job's workers, that the records account for */
+  PetscInt injectedAt;    /* the iteration of an injected failure that is not yet recovered, or -1 */
+  PetscInt recordCount;
+} RPipeJournal;
+
+/* The clock readings of the recovery under way, as RPipeNow() gives them. */
+typedef struct {
+  PetscBool pending;
+  double    died; /* 0 unless the failure was injected */
+  double    noticed, repaired, restored;
+} RPipeTimes;
+
+/* What the layers decide about a solve. */
+typedef struct {
+  PetscBool outermost;       /* set by the solver: no other RPipe solve is under way around this one */
+  PetscBool continued;       /* this KSP finishes a solve that another began, and a layer gives it its state */
+  PetscBool ranksCanDie;     /* in the middle of a step, so the method must be able to take steps back */
+  PetscBool usesCheckpoints; /* so they are taken even with no copies, and the ranks end the solve together */
+} RPipeTerms;
+
+typedef struct {
+  const RPipeMethod *method;
+  RPipeOptions       options;
+  RPipeFaults        faults;
+  KSP                local; /* only if the application asked for it */
+  RPipeLayers        layers;
+
+  RPipePartners *partners;
+  RPipeReplicas *replicas; /* a failover hands them on to the new KSP */
+  RPipeState    *state;
+
+  /* The solve under way, or the latest. */
+  PetscInt        solves;
+  RPipeTerms      terms;
+  RPipeGeneration generation; /* of the latest checkpoint */
+  RPipeSignature  signature;
+  RPipeProgress   progress;
+  PetscReal       latestNorm, peakNorm; /* of the residual; the peak is since the last replacement */
+  PetscReal       signOfA, signOfP;
+  PetscBool       refuted;    /* r has drifted from b - Ax, so the coming replacement must not keep it */
+  PetscBool       showsOlder; /* the monitors and the test are at the first of a step's two iterations */
+  RPipeJournal    journal;
+  RPipeRecord    *records;
+  RPipeTimes      times;
+  const char     *remark; /* on an ending whose reason does not say it all */
+} KSP_RPipe;
+
+/* Marks a KSP as one of RPipe's by giving it the data, or takes the mark off. */
+PetscErrorCode RPipeSetData(KSP ksp, KSP_RPipe *rp);
+/* Returns NULL for a KSP of another type. */
+KSP_RPipe *RPipeData(KSP ksp);
+
+/* The copies in force: those asked for, or as many as the ranks allow. */
+PetscInt RPipeCopies(KSP ksp);
+
+extern PetscLogEvent RPIPE_Update, RPIPE_Replace, RPIPE_Protect, RPIPE_Store, RPIPE_Recover;
+
+#endif

@@ -1,0 +1,170 @@
+#include <sys/mman.h>
+#include "redundancy/buffer.h"
+
+/* Each item is its length in 8 bytes, then its bytes, padded with zeros to a multiple of 8. */
+static size_t Padded(size_t bytes)
+{
+  return (bytes + 7) / 8 * 8;
+}
+
+/* The first touch of a large buffer costs more than sending it, unless its pages are large. */
+static void AskForHugePages(char *bytes, size_t size)
+{
+  const size_t page = (size_t)1 << 21, skipped = -(uintptr_t)bytes % page;
+
+  if (size >= skipped + page) madvise(bytes + skipped, (size - skipped) / page * page, MADV_HUGEPAGE);
+}
+
+PetscErrorCode RPipeBufferExpect(RPipeBuffer *buffer, size_t bytes)
+{
+  const size_t needed = buffer->size + bytes;
+  char        *larger;
+
+  PetscFunctionBegin;
+  if (needed <= buffer->capacity) PetscFunctionReturn(PETSC_SUCCESS);
+  buffer->capacity = needed + PetscMax(buffer->size, 4096);
+  PetscCall(PetscMalloc(buffer->capacity, &larger));
+  AskForHugePages(larger, buffer->capacity);
+  PetscCall(PetscMemcpy(larger, buffer->bytes, buffer->size));
+  PetscCall(PetscFree(buffer->bytes));
+  buffer->bytes = larger;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBufferResize(RPipeBuffer *buffer, size_t size)
+{
+  PetscFunctionBegin;
+  if (size > buffer->size) PetscCall(RPipeBufferExpect(buffer, size - buffer->size));
+  buffer->size = size;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBufferStart(RPipeLabel label, RPipeBuffer **buffer)
+{
+  PetscFunctionBegin;
+  if (!*buffer) PetscCall(PetscNew(buffer));
+  PetscCall(RPipeBufferResize(*buffer, sizeof label));
+  *(*buffer)->label = label;
+  (*buffer)->own    = PETSC_FALSE;
+  (*buffer)->next   = NULL;
+  RPipeBufferRewind(*buffer);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBufferDestroyList(RPipeBuffer **list)
+{
+  PetscFunctionBegin;
+  while (*list) {
+    RPipeBuffer *buffer = *list;
+
+    *list = buffer->next;
+    if (!buffer->inFlight) PetscCall(PetscFree(buffer->bytes));
+    PetscCall(PetscFree(buffer));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBufferReserve(RPipeBuffer *buffer, size_t bytes, void *room)
+{
+  const size_t start = buffer->size;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeBufferResize(buffer, start + sizeof(PetscInt64) + Padded(bytes)));
+  memset(buffer->bytes + buffer->size - 8, 0, 8);
+  *(PetscInt64 *)(buffer->bytes + start) = (PetscInt64)bytes;
+  *(void **)room                         = buffer->bytes + start + sizeof(PetscInt64);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBufferPut(RPipeBuffer *buffer, const void *data, size_t bytes)
+{
+  void *room;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeBufferReserve(buffer, bytes, &room));
+  PetscCall(PetscMemcpy(room, data, bytes));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBufferPutString(RPipeBuffer *buffer, const char text[])
+{
+  return RPipeBufferPut(buffer, text, text ? strlen(text) + 1 : 0);
+}
+
+PetscErrorCode RPipeBufferPutVec(RPipeBuffer *buffer, Vec v)
+{
+  const PetscScalar *values;
+  PetscInt           n;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(v, &n));
+  PetscCall(VecGetArrayRead(v, &values));
+  PetscCall(RPipeBufferPut(buffer, values, n * sizeof *values));
+  PetscCall(VecRestoreArrayRead(v, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void RPipeBufferRewind(RPipeBuffer *buffer)
+{
+  buffer->cursor = sizeof(RPipeLabel);
+}
+
+PetscErrorCode RPipeBufferNext(RPipeBuffer *buffer, void *data, size_t *bytes)
+{
+  const size_t start = buffer->cursor + sizeof(PetscInt64);
+  size_t       length;
+
+  PetscFunctionBegin;
+  PetscCheck(start <= buffer->size, PETSC_COMM_SELF, PETSC_ERR_PLIB, "A buffer of %zu bytes has no further item", buffer->size);
+  length = (size_t) * (PetscInt64 *)(buffer->bytes + buffer->cursor);
+  PetscCheck(length <= buffer->size - start, PETSC_COMM_SELF, PETSC_ERR_PLIB, "An item of %zu bytes overruns its buffer", length);
+  buffer->cursor = start + Padded(length);
+  *(void **)data = length ? buffer->bytes + start : NULL;
+  if (bytes) *bytes = length;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBuffersGet(RPipeBuffer *list, void *data, size_t *bytes)
+{
+  void *skipped;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeBufferNext(list, data, bytes));
+  for (RPipeBuffer *buffer = list->next; buffer; buffer = buffer->next) PetscCall(RPipeBufferNext(buffer, &skipped, NULL));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBuffersJoin(RPipeBuffer *list, size_t unit, void *array, PetscInt *count)
+{
+  char  *joined = NULL, *item;
+  size_t total  = 0, bytes;
+
+  PetscFunctionBegin;
+  for (RPipeBuffer *buffer = list; buffer; buffer = buffer->next) {
+    PetscCall(RPipeBufferNext(buffer, &item, &bytes));
+    if (!bytes) continue;
+    PetscCall(PetscRealloc(total + bytes, &joined));
+    memcpy(joined + total, item, bytes);
+    total += bytes;
+  }
+  *(void **)array = joined;
+  *count          = (PetscInt)(total / unit);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBuffersJoinVec(RPipeBuffer *list, MPI_Comm comm, Vec *v)
+{
+  PetscScalar *values, *array;
+  PetscInt     n;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeBuffersJoin(list, sizeof *values, &values, &n));
+  PetscCall(VecCreate(comm, v));
+  PetscCall(VecSetSizes(*v, n, PETSC_DECIDE));
+  PetscCall(VecSetType(*v, VECSTANDARD));
+  PetscCall(VecGetArrayWrite(*v, &array));
+  PetscCall(PetscMemcpy(array, values, n * sizeof *values));
+  PetscCall(VecRestoreArrayWrite(*v, &array));
+  PetscCall(PetscFree(values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

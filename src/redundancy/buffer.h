@@ -1,0 +1,74 @@
+/* A buffer is one rank's part of something, as labelled bytes that need no communicator and so outlive it. */
+#ifndef RPIPE_BUFFER_H
+#define RPIPE_BUFFER_H
+
+#include <petscvec.h>
+#include "compat.h"
+
+typedef enum {
+  RPIPE_KIND_CHECKPOINT, /* the rollback state; state files hold this value */
+  RPIPE_KIND_MATRICES,   /* the rows of Amat and Pmat */
+  RPIPE_KIND_SOLVE,      /* b, the settings and the application's state */
+  RPIPE_KIND_ROW_LIST
+} RPipeKind;
+
+/* When a buffer was packed. */
+typedef struct {
+  PetscInt64 epoch; /* repairs of the communicator until then */
+  PetscInt64 count; /* grows with each checkpoint of a solve in that epoch */
+} RPipeGeneration;
+
+static inline PetscBool RPipeIsOlder(RPipeGeneration a, RPipeGeneration b)
+{
+  return (PetscBool)(a.epoch != b.epoch ? a.epoch < b.epoch : a.count < b.count);
+}
+
+static inline PetscBool RPipeIsSameGeneration(RPipeGeneration a, RPipeGeneration b)
+{
+  return (PetscBool)(a.epoch == b.epoch && a.count == b.count);
+}
+
+/* The first bytes of a buffer. The parts that belong together have the same kind and generation. */
+typedef struct {
+  PetscInt64      kind;
+  RPipeGeneration generation;
+  PetscInt64      part, parts, firstRow, rows;
+} RPipeLabel;
+
+typedef struct RPipeBuffer {
+  union {
+    char       *bytes;
+    RPipeLabel *label;
+  };
+  size_t              size, capacity, cursor;
+  PetscBool           own;      /* packed here, not a copy held for another rank */
+  PetscBool           inFlight; /* MPI may still use the bytes */
+  struct RPipeBuffer *next;
+} RPipeBuffer;
+
+/* Makes *buffer, or empties it for another use. */
+PetscErrorCode RPipeBufferStart(RPipeLabel label, RPipeBuffer **buffer);
+PetscErrorCode RPipeBufferResize(RPipeBuffer *buffer, size_t size);
+/* Makes room for about so many more bytes at once, which saves moving the buffer as it grows. */
+PetscErrorCode RPipeBufferExpect(RPipeBuffer *buffer, size_t bytes);
+PetscErrorCode RPipeBufferDestroyList(RPipeBuffer **list);
+
+/* A buffer is a sequence of items, each an array of bytes. Reserve gives room that is valid until the next item is added. */
+PetscErrorCode RPipeBufferReserve(RPipeBuffer *buffer, size_t bytes, void *room);
+PetscErrorCode RPipeBufferPut(RPipeBuffer *buffer, const void *data, size_t bytes);
+PetscErrorCode RPipeBufferPutString(RPipeBuffer *buffer, const char text[]);
+PetscErrorCode RPipeBufferPutVec(RPipeBuffer *buffer, Vec v);
+
+/* The next item, in place. bytes may be NULL. */
+PetscErrorCode RPipeBufferNext(RPipeBuffer *buffer, void *data, size_t *bytes);
+void           RPipeBufferRewind(RPipeBuffer *buffer);
+
+/*
+  A rank that takes over several parts reads their list in step. Get gives an item that is the same in all of them, in
+  place; a string that was NULL comes back so. Join concatenates the items into memory that the caller frees.
+*/
+PetscErrorCode RPipeBuffersGet(RPipeBuffer *list, void *data, size_t *bytes);
+PetscErrorCode RPipeBuffersJoin(RPipeBuffer *list, size_t unit, void *array, PetscInt *count);
+PetscErrorCode RPipeBuffersJoinVec(RPipeBuffer *list, MPI_Comm comm, Vec *v);
+
+#endif

@@ -1,0 +1,168 @@
+#include "redundancy/replicas.h"
+
+PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, Vec layout, RPipeBuffer **buffer)
+{
+  PetscMPIInt rank, size;
+  PetscInt    first, end;
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Comm_rank(PetscObjectComm((PetscObject)layout), &rank));
+  PetscCallMPI(MPI_Comm_size(PetscObjectComm((PetscObject)layout), &size));
+  PetscCall(VecGetOwnershipRange(layout, &first, &end));
+  *buffer = kind == RPIPE_KIND_CHECKPOINT ? replicas->unused : NULL;
+  if (*buffer) replicas->unused = (*buffer)->next;
+  PetscCall(RPipeBufferStart((RPipeLabel){kind, generation, rank, size, first, end - first}, buffer));
+  (*buffer)->own = PETSC_TRUE;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners *b, RPipeBuffer *buffer)
+{
+  RPipeBuffer **out, *received, *last = buffer;
+
+  PetscFunctionBegin;
+  PetscCall(PetscMalloc1(b->placement.copies, &out));
+  for (PetscInt k = 0; k < b->placement.copies; k++) out[k] = buffer;
+  PetscCall(RPipeExchange(b->comm, b->tag, b->placement.copies, b->partners, out, b->clientCount, b->clients,
+                          buffer->label->kind == RPIPE_KIND_CHECKPOINT ? &replicas->unused : NULL, &received));
+  PetscCall(PetscFree(out));
+  for (buffer->next = received; last->next;) last = last->next;
+  last->next        = replicas->buffers;
+  replicas->buffers = buffer;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReplicasDropOlder(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation)
+{
+  PetscFunctionBegin;
+  for (RPipeBuffer **link = &replicas->buffers; *link;) {
+    RPipeBuffer *buffer = *link;
+
+    if (buffer->label->kind != kind || !RPipeIsOlder(buffer->label->generation, generation)) {
+      link = &buffer->next;
+      continue;
+    }
+    *link = buffer->next;
+    if (kind == RPIPE_KIND_CHECKPOINT && !buffer->inFlight) {
+      buffer->next     = replicas->unused;
+      replicas->unused = buffer;
+    } else {
+      buffer->next = NULL;
+      PetscCall(RPipeBufferDestroyList(&buffer));
+    }
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReplicasDropAll(RPipeReplicas *replicas, RPipeKind kind)
+{
+  return RPipeReplicasDropOlder(replicas, kind, (RPipeGeneration){.epoch = PETSC_INT64_MAX});
+}
+
+static PetscBool IsOf(const RPipeBuffer *buffer, RPipeKind kind, RPipeGeneration generation)
+{
+  return (PetscBool)(buffer->label->kind == kind && RPipeIsSameGeneration(buffer->label->generation, generation));
+}
+
+PetscErrorCode RPipeReplicasEmpty(RPipeReplicas *replicas)
+{
+  PetscFunctionBegin;
+  PetscCall(RPipeBufferDestroyList(&replicas->buffers));
+  PetscCall(RPipeBufferDestroyList(&replicas->unused));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+RPipeBuffer *RPipeReplicasLookUp(const RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, PetscInt part)
+{
+  RPipeBuffer *buffer = replicas->buffers;
+
+  while (buffer && (!IsOf(buffer, kind, generation) || buffer->label->part != part)) buffer = buffer->next;
+  return buffer;
+}
+
+PetscErrorCode RPipeSnapshotDestroy(RPipeSnapshot *snapshot)
+{
+  PetscFunctionBegin;
+  PetscCall(PetscFree3(snapshot->starts, snapshot->holder, snapshot->owner));
+  snapshot->parts = 0;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Fills the snapshot if the ranks together hold every part with its generation. */
+static PetscErrorCode TrySnapshot(const RPipeReplicas *replicas, MPI_Comm comm, RPipeSnapshot *snapshot)
+{
+  struct {
+    PetscInt64 holder, owner, first, end;
+  } * table;
+  PetscInt64  parts = 0;
+  PetscMPIInt rank;
+  PetscBool   whole = PETSC_TRUE;
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Comm_rank(comm, &rank));
+  for (const RPipeBuffer *p = replicas->buffers; p; p = p->next)
+    if (IsOf(p, snapshot->kind, snapshot->generation)) parts = p->label->parts;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &parts, 1, MPIU_INT64, MPI_MAX, comm));
+  PetscCall(PetscCalloc1(parts, &table));
+  for (const RPipeBuffer *p = replicas->buffers; p; p = p->next) {
+    if (!IsOf(p, snapshot->kind, snapshot->generation)) continue;
+    table[p->label->part].holder = rank + 1;
+    table[p->label->part].owner  = p->own ? rank + 1 : 0;
+    table[p->label->part].first  = p->label->firstRow;
+    table[p->label->part].end    = p->label->firstRow + p->label->rows;
+  }
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, table, (PetscMPIInt)(4 * parts), MPIU_INT64, MPI_MAX, comm));
+  PetscCall(PetscCalloc3(parts + 1, &snapshot->starts, parts, &snapshot->holder, parts, &snapshot->owner));
+  snapshot->parts = (PetscInt)parts;
+  for (PetscInt p = 0; p < parts; p++) {
+    if (!table[p].holder || table[p].first != snapshot->starts[p]) whole = PETSC_FALSE;
+    snapshot->starts[p + 1] = table[p].end;
+    snapshot->owner[p]      = (PetscMPIInt)table[p].owner - 1;
+    snapshot->holder[p]     = (PetscMPIInt)(table[p].owner ? table[p].owner : table[p].holder) - 1;
+  }
+  if (!whole) PetscCall(RPipeSnapshotDestroy(snapshot));
+  PetscCall(PetscFree(table));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReplicasFind(const RPipeReplicas *replicas, MPI_Comm comm, RPipeKind kind, PetscInt64 epoch, PetscInt64 below,
+                                 RPipeSnapshot *snapshot)
+{
+  PetscFunctionBegin;
+  for (*snapshot = (RPipeSnapshot){.kind = kind}; !snapshot->parts; below = snapshot->generation.count) {
+    PetscInt64 newest = -1;
+
+    for (const RPipeBuffer *p = replicas->buffers; p; p = p->next) {
+      const RPipeGeneration held = p->label->generation;
+
+      if (p->label->kind == kind && held.epoch == epoch && held.count < below) newest = PetscMax(newest, held.count);
+    }
+    PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &newest, 1, MPIU_INT64, MPI_MAX, comm));
+    if (newest < 0) break;
+    snapshot->generation = (RPipeGeneration){epoch, newest};
+    PetscCall(TrySnapshot(replicas, comm, snapshot));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReplicasFetch(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot, const PetscMPIInt newOwner[],
+                                  RPipeBuffer **list)
+{
+  RPipeBuffer **out;
+  PetscMPIInt  *to, *from, rank, tag;
+  PetscInt      sends = 0, receives = 0;
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Comm_rank(comm, &rank));
+  PetscCall(PetscCommGetNewTag(comm, &tag));
+  PetscCall(PetscMalloc3(snapshot->parts, &out, snapshot->parts, &to, snapshot->parts, &from));
+  for (PetscInt p = 0; p < snapshot->parts; p++) {
+    if (newOwner[p] == rank) from[receives++] = snapshot->holder[p];
+    if (snapshot->holder[p] != rank) continue;
+    out[sends]  = RPipeReplicasLookUp(replicas, snapshot->kind, snapshot->generation, p);
+    to[sends++] = newOwner[p];
+  }
+  PetscCall(RPipeExchange(comm, tag, sends, to, out, receives, from, NULL, list));
+  PetscCall(PetscFree3(out, to, from));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

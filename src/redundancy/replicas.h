@@ -1,0 +1,44 @@
+/* The replicas that a rank holds, its own buffers and its clients', and the search for a snapshot among what the survivors hold. */
+#ifndef RPIPE_REPLICAS_H
+#define RPIPE_REPLICAS_H
+
+#include "redundancy/partners.h"
+
+typedef struct {
+  RPipeBuffer *buffers;
+  RPipeBuffer *unused; /* dropped checkpoints, whose memory the next one takes */
+} RPipeReplicas;
+
+/* Starts this rank's buffer of the rows of layout. */
+PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, Vec layout, RPipeBuffer **buffer);
+
+/* Collective. Sends the buffer to the partners. Only then is it held, with those of the clients. */
+PetscErrorCode RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners *partners, RPipeBuffer *buffer);
+
+/* Drops the buffers of a kind that are older than the generation, or all of that kind. */
+PetscErrorCode RPipeReplicasDropOlder(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation);
+PetscErrorCode RPipeReplicasDropAll(RPipeReplicas *replicas, RPipeKind kind);
+PetscErrorCode RPipeReplicasEmpty(RPipeReplicas *replicas);
+
+RPipeBuffer *RPipeReplicasLookUp(const RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, PetscInt part);
+
+/* A snapshot is a set of replicas of one generation that has every row. */
+typedef struct {
+  RPipeKind       kind;
+  RPipeGeneration generation;
+  PetscInt        parts;  /* 0 if there is no such set */
+  PetscInt64     *starts; /* the first row of each part, and then the number of rows */
+  PetscMPIInt    *holder; /* a rank that holds each part */
+  PetscMPIInt    *owner;  /* the rank that packed it, or -1 if that rank no longer has it */
+} RPipeSnapshot;
+
+/* Collective. Finds the newest snapshot of the epoch whose count is below the one given. */
+PetscErrorCode RPipeReplicasFind(const RPipeReplicas *replicas, MPI_Comm comm, RPipeKind kind, PetscInt64 epoch, PetscInt64 below,
+                                 RPipeSnapshot *snapshot);
+PetscErrorCode RPipeSnapshotDestroy(RPipeSnapshot *snapshot);
+
+/* Collective. Gives each rank a new list of the parts p with newOwner[p] equal to it, in order. */
+PetscErrorCode RPipeReplicasFetch(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot, const PetscMPIInt newOwner[],
+                                  RPipeBuffer **list);
+
+#endif

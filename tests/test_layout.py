@@ -1,0 +1,40 @@
+"""The shape of the source: who may call whom, and who may know what."""
+import graphlib
+import re
+import subprocess
+import unittest
+from harness import BUILD, ROOT
+
+SOURCE = ROOT / "src"
+# A folder may include those of a lower tier.
+TIERS = {"inplace": 6, "resume": 6, "ksp": 5, "methods": 4, "recovery": 3, "redundancy": 2, "comm": 1}
+
+
+def symbols(source, *flags):
+    target = BUILD / "obj" / source.relative_to(ROOT).with_suffix(".o")
+    listing = subprocess.run(["nm", "-P", *flags, target], capture_output=True, text=True, check=True).stdout
+    return {line.split()[0] for line in listing.splitlines()}
+
+
+class Layout(unittest.TestCase):
+    def test_no_file_calls_back_into_one_that_calls_it(self):
+        library = [path for path in SOURCE.rglob("*.c") if "tools" not in path.relative_to(SOURCE).parts]
+        for sources in (library, *(list(tool.rglob("*.c")) for tool in (SOURCE / "tools").iterdir())):
+            home = {name: path for path in sources for name in symbols(path, "-g", "--defined-only")}
+            calls = {path: {home[name] for name in symbols(path, "-u") if name in home} for path in sources}
+            self.assertTrue(any(calls.values()))
+            try:
+                graphlib.TopologicalSorter(calls).prepare()
+            except graphlib.CycleError as error:
+                self.fail(" -> ".join(str(path.relative_to(SOURCE)) for path in reversed(error.args[1])))
+
+    def test_a_folder_includes_only_those_below_it(self):
+        for folder, tier in TIERS.items():
+            for path in (SOURCE / folder).iterdir():
+                for other in set(re.findall(r'#include "(\w+)/', path.read_text())) - {folder}:
+                    self.assertLess(TIERS[other], tier, f"{folder}/{path.name} includes {other}/")
+
+    def test_one_place_knows_petscs_releases_and_private_structures(self):
+        knowing = {path.name for path in SOURCE.rglob("*.[ch]")
+                   if re.search(r"PETSC_VERSION_(LT|LE|GE|GT|EQ)|petsc/private/(?!kspimpl)", path.read_text())}
+        self.assertEqual(knowing, {"compat.h", "compat.c"})
