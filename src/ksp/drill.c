@@ -38,7 +38,7 @@ static PetscErrorCode Forget(KSP ksp)
   PetscCall(RPipeBufferDestroyList(&rp->replicas->unused));
   memset(&rp->progress, 0xff, sizeof rp->progress);
   memset(&rp->journal, 0xff, sizeof rp->journal);
-  ksp->rnorm0 = ksp->ttol = rp->peakNorm = rp->latestNorm = NAN;
+  ksp->rnorm0 = ksp->ttol = rp->watch.peakNorm = rp->watch.latestNorm = NAN;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

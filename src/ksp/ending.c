@@ -85,8 +85,8 @@ static PetscErrorCode Confirm(KSP ksp, PetscReal claimed, PetscBool *needsReplac
     ksp->rnorm  = actual;
     rp->remark  = "the tolerance is below the accuracy that can be attained";
   } else if (drifted) {
-    progress->refutedNorm = progress->normAtFloor = rp->latestNorm = actual;
-    rp->refuted = *needsReplacement = PETSC_TRUE;
+    progress->refutedNorm = progress->normAtFloor = rp->watch.latestNorm = actual;
+    rp->watch.refuted = *needsReplacement = PETSC_TRUE;
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -124,24 +124,24 @@ static PetscErrorCode CheckForms(KSP ksp, const RPipeReport *report, PetscBool *
   KSP_RPipe *rp = ksp->data;
 
   PetscFunctionBegin;
-  if (rp->signOfA == 0) {
-    rp->signOfA = report->ofA < 0 ? -1 : 1;
-    rp->signOfP = report->ofP < 0 ? -1 : 1;
+  if (rp->watch.signOfA == 0) {
+    rp->watch.signOfA = report->ofA < 0 ? -1 : 1;
+    rp->watch.signOfP = report->ofP < 0 ? -1 : 1;
   }
-  if (isnormal(report->ofA) && isnormal(report->ofP) && rp->signOfA * report->ofA > 0 && rp->signOfP * report->ofP > 0)
+  if (isnormal(report->ofA) && isnormal(report->ofP) && rp->watch.signOfA * report->ofA > 0 && rp->watch.signOfP * report->ofP > 0)
     PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(EndIfNotFinite(ksp, rp->latestNorm + report->ofA + report->ofP));
+  PetscCall(EndIfNotFinite(ksp, rp->watch.latestNorm + report->ofA + report->ofP));
   if (ksp->reason) PetscFunctionReturn(PETSC_SUCCESS);
   /* Only values that a replacement has just recomputed can convict the operators. */
   *needsReplacement = (PetscBool)(rp->state->step > 0);
   if (*needsReplacement) PetscFunctionReturn(PETSC_SUCCESS);
-  if (!isnormal(report->ofA) && !isnormal(report->ofP) && rp->latestNorm < 1e-100) {
+  if (!isnormal(report->ofA) && !isnormal(report->ofP) && rp->watch.latestNorm < 1e-100) {
     /* r has vanished. With no tolerance to meet, that is convergence, as it is for KSPCG. */
     ksp->reason = ksp->normtype == KSP_NORM_NONE || (ksp->its && !RPipeUsesTolerances(ksp)) ? KSP_CONVERGED_ATOL : KSP_DIVERGED_BREAKDOWN;
     if (ksp->reason < 0) rp->remark = "the inner products underflow; scale b";
     PetscFunctionReturn(PETSC_SUCCESS);
   }
-  ksp->reason = rp->signOfP * report->ofP > 0 ? KSP_DIVERGED_INDEFINITE_MAT : KSP_DIVERGED_INDEFINITE_PC;
+  ksp->reason = rp->watch.signOfP * report->ofP > 0 ? KSP_DIVERGED_INDEFINITE_MAT : KSP_DIVERGED_INDEFINITE_PC;
   if (report->ofA == 0 && report->ofP == 0) ksp->reason = KSP_DIVERGED_BREAKDOWN;
   PetscCall(RPipeBlameAsymmetry(ksp));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -154,12 +154,12 @@ PetscErrorCode RPipeJudge(KSP ksp, const RPipeReport *report, PetscBool *needsRe
   const PetscInt count    = rp->method->iterationsInStep;
 
   PetscFunctionBegin;
-  *needsReplacement = PETSC_FALSE;
-  rp->latestNorm    = report->norm[count - 1];
-  rp->peakNorm      = rp->state->step ? PetscMax(rp->peakNorm, rp->latestNorm) : rp->latestNorm;
+  *needsReplacement    = PETSC_FALSE;
+  rp->watch.latestNorm = report->norm[count - 1];
+  rp->watch.peakNorm   = rp->state->step ? PetscMax(rp->watch.peakNorm, rp->watch.latestNorm) : rp->watch.latestNorm;
   if (!rp->state->iteration)
-    progress->initialNorm = progress->normAtFloor = progress->bestNorm = progress->bestNormAtProbe = rp->latestNorm;
-  progress->bestNorm = PetscMin(progress->bestNorm, rp->latestNorm);
+    progress->initialNorm = progress->normAtFloor = progress->bestNorm = progress->bestNormAtProbe = rp->watch.latestNorm;
+  progress->bestNorm = PetscMin(progress->bestNorm, rp->watch.latestNorm);
   /* The iterations that a recovery repeats are not shown twice. */
   for (PetscInt k = 0; k < count && !*needsReplacement; k++) {
     const PetscInt iteration = rp->state->iteration - (count - 1 - k);

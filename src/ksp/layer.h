@@ -24,6 +24,8 @@ typedef struct {
   RPipeHook begin;
   /* This rank holds a new checkpoint. The last layer hears first. */
   RPipeHook checkpoint;
+  /* A step is about to begin. */
+  RPipeHook step;
   /* The solve has its reason and RPipeIterate() its x, and it is still protected. */
   RPipeHook finish;
   /* Every rank has finished, if checkpoints are used, and the KSP has the solution. Must not communicate. */

@@ -14,8 +14,9 @@ PetscErrorCode RPipeReplace(KSP ksp)
     PetscCall(RPipeCheckpointSave(rp->replicas, rp->partners, next, progress, (RPipeSaved){s->x, s->p, s->r}));
     PetscCall(PetscLogEventEnd(RPIPE_Protect, ksp, 0, 0, 0));
   }
-  s->steady      = PETSC_FALSE;
-  rp->generation = next;
+  s->steady       = PETSC_FALSE;
+  rp->generation  = next;
+  rp->uncommitted = PETSC_TRUE;
   for (int layer = RPIPE_LAYER_COUNT - 1; layer >= 0; layer--) RPipeCallLayer(layer, checkpoint, ksp);
   PetscCall(PetscLogEventBegin(RPIPE_Replace, ksp, 0, 0, 0));
   PetscCall(RPipeStateReplace(s, (PetscInt)progress->iteration, (PetscBool)progress->hasDirection, (PetscBool)progress->keepsResidual));
@@ -32,6 +33,7 @@ PetscErrorCode RPipeCommit(KSP ksp)
   PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_CHECKPOINT, rp->generation));
   PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_MATRICES, epoch));
   PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_SOLVE, epoch));
+  rp->uncommitted = PETSC_FALSE;
   PetscCall(RPipeCloseRecord(ksp));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

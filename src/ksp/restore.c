@@ -124,8 +124,8 @@ PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeSnapshot *checkpoi
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(RPIPE_Recover, ksp, 0, 0, 0));
   if (old)
-    position = (Position){!old->steady || !RPipeIsSameGeneration(before->generation, checkpoint->generation), old->iteration, old->step,
-                          old->scatter ? -old->scatter->wholeStep : 0, old->scatter ? old->history : 0};
+    position = (Position){!old->steady || old->unanchored || !RPipeIsSameGeneration(before->generation, checkpoint->generation),
+                          old->iteration, old->step, old->scatter ? -old->scatter->wholeStep : 0, old->scatter ? old->history : 0};
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &position, sizeof position / sizeof(PetscInt), MPIU_INT, MPI_MAX, rp->partners->comm));
   RPipeProgress saved;
 

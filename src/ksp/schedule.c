@@ -23,7 +23,7 @@ static PetscInt SafePeriod(KSP ksp)
   const PetscReal  tolerance = RPipeTolerance(ksp);
 
   if (rp->method->drift == 0 || tolerance == 0) return period;
-  const PetscReal excess = rp->method->drift * rp->peakNorm / (HARMLESS_DRIFT * tolerance);
+  const PetscReal excess = rp->method->drift * rp->watch.peakNorm / (HARMLESS_DRIFT * tolerance);
 
   if (excess <= 1 && period <= 50) return period;
   const PetscReal safe = PetscMax(50 / PetscPowReal(excess, 1 / DRIFT_ORDER), SHORTEST_PERIOD);
@@ -36,8 +36,8 @@ PetscBool RPipeReplacementIsDue(KSP ksp)
   const KSP_RPipe *rp     = ksp->data;
   const PetscInt   period = rp->options.period, now = rp->state->iteration, last = (PetscInt)rp->progress.iteration;
 
-  return (PetscBool)(period &&
-                     (now / period > last / period || now - last >= SafePeriod(ksp) || rp->latestNorm < STEEPEST_FALL * rp->peakNorm));
+  return (PetscBool)(period && (now / period > last / period || now - last >= SafePeriod(ksp) ||
+                                rp->watch.latestNorm < STEEPEST_FALL * rp->watch.peakNorm));
 }
 
 PetscErrorCode RPipeReview(KSP ksp)
@@ -54,11 +54,11 @@ PetscErrorCode RPipeReview(KSP ksp)
     progress->nextProbe       = iteration + iteration / 2;
   }
   if (stalled && RPipeUsesTolerances(ksp)) PetscCall(RPipeBlameAsymmetry(ksp));
-  if (!progress->keepsResidual && (stalled || !progress->floor || rp->latestNorm < FLOOR_STRIDE * progress->normAtFloor)) {
+  if (!progress->keepsResidual && (stalled || !progress->floor || rp->watch.latestNorm < FLOOR_STRIDE * progress->normAtFloor)) {
     PetscCall(RPipeFloor(rp->state, rp->state->x, &progress->floor));
-    progress->normAtFloor = rp->latestNorm;
+    progress->normAtFloor = rp->watch.latestNorm;
   }
-  progress->keepsResidual = !rp->refuted && rp->latestNorm < NEAR_FLOOR * progress->floor;
-  rp->refuted             = PETSC_FALSE;
+  progress->keepsResidual = !rp->watch.refuted && rp->watch.latestNorm < NEAR_FLOOR * progress->floor;
+  rp->watch.refuted       = PETSC_FALSE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

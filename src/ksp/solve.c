@@ -73,9 +73,9 @@ static PetscErrorCode Begin(KSP ksp)
   ksp->its       = 0;
   rp->generation = (RPipeGeneration){.epoch = RPipeWorldLastRepair()->epoch};
   rp->signature  = (RPipeSignature){0};
-  rp->signOfA = rp->signOfP = 0;
-  rp->refuted = rp->showsOlder = PETSC_FALSE;
-  rp->remark                   = NULL;
+  rp->watch      = (RPipeWatch){0};
+  rp->showsOlder = PETSC_FALSE;
+  rp->remark     = NULL;
   PetscCall(Prepare(ksp));
   if (!rp->terms.continued) PetscCall(StartAfresh(ksp));
   for (int layer = 0; layer < RPIPE_LAYER_COUNT && !ksp->reason; layer++) RPipeCallLayer(layer, begin, ksp);
@@ -92,8 +92,9 @@ static PetscErrorCode Iterate(KSP ksp)
   PetscFunctionBegin;
   if (!ksp->reason) PetscCall(RPipeReplace(ksp));
   while (!ksp->reason) {
+    RPipeCallLayers(step, ksp);
     PetscCall(rp->method->step(s, &report));
-    if (!s->step) PetscCall(RPipeCommit(ksp));
+    if (rp->uncommitted) PetscCall(RPipeCommit(ksp));
     PetscCall(RPipeDrill(ksp, &struck));
     if (struck) continue;
 

@@ -42,6 +42,13 @@ typedef struct {
   double    noticed, repaired, restored;
 } RPipeTimes;
 
+/* What the loop has seen of the steps since the last replacement. It is the same on all ranks. */
+typedef struct {
+  PetscReal latestNorm, peakNorm; /* of the residual */
+  PetscReal signOfA, signOfP;
+  PetscBool refuted; /* r has drifted from b - Ax, so the coming replacement must not keep it */
+} RPipeWatch;
+
 /* What the layers decide about a solve. */
 typedef struct {
   PetscBool outermost;       /* set by the solver: no other RPipe solve is under way around this one */
@@ -67,10 +74,9 @@ typedef struct {
   RPipeGeneration generation; /* of the latest checkpoint */
   RPipeSignature  signature;
   RPipeProgress   progress;
-  PetscReal       latestNorm, peakNorm; /* of the residual; the peak is since the last replacement */
-  PetscReal       signOfA, signOfP;
-  PetscBool       refuted;    /* r has drifted from b - Ax, so the coming replacement must not keep it */
-  PetscBool       showsOlder; /* the monitors and the test are at the first of a step's two iterations */
+  RPipeWatch      watch;
+  PetscBool       uncommitted; /* no reduction has followed the latest checkpoint yet */
+  PetscBool       showsOlder;  /* the monitors and the test are at the first of a step's two iterations */
   RPipeJournal    journal;
   RPipeRecord    *records;
   RPipeTimes      times;

@@ -26,6 +26,7 @@ static PetscErrorCode Step(RPipeState *state, RPipeReport *report)
 }
 
 const RPipeMethod RPipeMethodCG = {.dataSize         = sizeof(RPipePipelined),
+                                   .scalarsOffset    = offsetof(RPipePipelined, alpha),
                                    .iterationsInStep = 1,
                                    .chainLength      = 4,
                                    .create           = RPipePipelinedCreate,

@@ -37,8 +37,9 @@ typedef struct {
   RPipeScatter      *scatter; /* NULL unless the product carries copies */
   PetscInt           history; /* 1, or RPIPE_MAX_HISTORY if ranks can really die */
   PetscInt           iteration;
-  PetscInt           step;   /* since the last replacement */
-  PetscBool          steady; /* the vectors are those of this step, not halfway to the next */
+  PetscInt           step;       /* since the last replacement */
+  PetscBool          steady;     /* the vectors are those of this step, not halfway to the next */
+  PetscBool          unanchored; /* the steps did not start from the latest checkpoint, so they cannot be reconstructed */
   PetscReal          local[RPIPE_MAX_SUMS], sums[RPIPE_MAX_SUMS];
   MPI_Request        reduction;
   Vec                owned[RPIPE_MAX_VECTORS];
@@ -52,8 +53,8 @@ typedef struct {
 } RPipeReport;
 
 struct RPipeMethod {
-  size_t    dataSize;
-  PetscInt  iterationsInStep; /* a step also copies one vector for each, the newest first */
+  size_t    dataSize, scalarsOffset; /* its data holds vectors, and from this offset on only numbers */
+  PetscInt  iterationsInStep;        /* a step also copies one vector for each, the newest first */
   PetscInt  chainLength;
   PetscReal drift; /* of r from b - Ax in 50 iterations, relative to r; 0 if that is too small to slow convergence */
 

@@ -80,9 +80,10 @@ PetscErrorCode RPipeStateDestroy(RPipeState **state)
 PetscErrorCode RPipeStateReplace(RPipeState *s, PetscInt iteration, PetscBool hasDirection, PetscBool keepsResidual)
 {
   PetscFunctionBegin;
-  s->steady    = PETSC_FALSE;
-  s->iteration = iteration;
-  s->step      = 0;
+  s->steady     = PETSC_FALSE;
+  s->iteration  = iteration;
+  s->step       = 0;
+  s->unanchored = PETSC_FALSE;
   if (s->scatter) s->scatter->wholeStep = -1;
   if (!iteration && s->ksp->guess_zero) PetscCall(VecCopy(s->b, s->r));
   else if (!keepsResidual) PetscCall(RPipeResidual(s, s->x, s->r));

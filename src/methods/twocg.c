@@ -247,6 +247,7 @@ static PetscErrorCode Recall(const RPipeState *state, PetscInt step, PetscReal *
 }
 
 const RPipeMethod RPipeMethodTwoCG = {.dataSize         = sizeof(TwoCG),
+                                      .scalarsOffset    = offsetof(TwoCG, first),
                                       .iterationsInStep = 2,
                                       .chainLength      = 6,
                                       .drift            = 2e-7,

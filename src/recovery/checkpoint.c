@@ -13,47 +13,56 @@ static PetscInt ListSaved(const RPipeProgress *progress, RPipeSaved saved, Vec l
   return count;
 }
 
-PetscErrorCode RPipeCheckpointSave(RPipeReplicas *replicas, const RPipePartners *partners, RPipeGeneration generation,
-                                   const RPipeProgress *progress, RPipeSaved saved)
+PetscErrorCode RPipeCheckpointPack(const RPipeProgress *progress, RPipeSaved saved, RPipeBuffer *buffer)
 {
   Vec            list[MAX_SAVED];
   const PetscInt count = ListSaved(progress, saved, list);
-  RPipeBuffer   *buffer;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeBufferPut(buffer, progress, sizeof *progress));
+  for (PetscInt k = 0; k < count; k++) PetscCall(RPipeBufferPutVec(buffer, list[k]));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeCheckpointSave(RPipeReplicas *replicas, const RPipePartners *partners, RPipeGeneration generation,
+                                   const RPipeProgress *progress, RPipeSaved saved)
+{
+  RPipeBuffer *buffer;
 
   PetscFunctionBegin;
   PetscCall(RPipeReplicasStart(replicas, RPIPE_KIND_CHECKPOINT, generation, saved.x, &buffer));
   /* Room for a direction even if there is none yet, since later checkpoints reuse the memory. */
-  PetscCall(RPipeBufferExpect(buffer, PetscMax(count, 2) * buffer->label->rows * sizeof(PetscScalar)));
-  PetscCall(RPipeBufferPut(buffer, progress, sizeof *progress));
-  for (PetscInt k = 0; k < count; k++) PetscCall(RPipeBufferPutVec(buffer, list[k]));
+  PetscCall(RPipeBufferExpect(buffer, (progress->keepsResidual ? 3 : 2) * buffer->label->rows * sizeof(PetscScalar)));
+  PetscCall(RPipeCheckpointPack(progress, saved, buffer));
   PetscCall(RPipeReplicasSpread(replicas, partners, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 /* A held part, with its cursor after the scalars. */
 static PetscErrorCode Open(const RPipeReplicas *replicas, const RPipeSnapshot *snapshot, PetscInt part, RPipeBuffer **buffer,
-                           const RPipeProgress **progress)
+                           RPipeProgress *progress)
 {
+  const void *stored;
+  size_t      bytes;
+
   PetscFunctionBegin;
   *buffer = RPipeReplicasLookUp(replicas, RPIPE_KIND_CHECKPOINT, snapshot->generation, part);
   RPipeBufferRewind(*buffer);
-  PetscCall(RPipeBufferNext(*buffer, progress, NULL));
+  PetscCall(RPipeBufferNext(*buffer, &stored, &bytes));
+  *progress = (RPipeProgress){0};
+  PetscCall(PetscMemcpy(progress, stored, PetscMin(bytes, sizeof *progress)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeCheckpointLoadProgress(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot,
                                            RPipeProgress *progress)
 {
-  const RPipeProgress *stored;
-  RPipeBuffer         *buffer;
-  PetscMPIInt          rank;
+  RPipeBuffer *buffer;
+  PetscMPIInt  rank;
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_rank(comm, &rank));
-  if (rank == snapshot->holder[0]) {
-    PetscCall(Open(replicas, snapshot, 0, &buffer, &stored));
-    *progress = *stored;
-  }
+  if (rank == snapshot->holder[0]) PetscCall(Open(replicas, snapshot, 0, &buffer, progress));
   PetscCallMPI(MPI_Bcast(progress, sizeof *progress, MPI_BYTE, snapshot->holder[0], comm));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -96,10 +105,10 @@ PetscErrorCode RPipeCheckpointLoadVectors(const RPipeReplicas *replicas, const R
   for (PetscInt k = 0; k < vectors; k++) PetscCall(PetscMalloc1(count + 1, &values[k]));
   count = 0;
   for (PetscInt p = 0; p < snapshot->parts; p++) {
-    const RPipeProgress *unused;
-    RPipeBuffer         *buffer;
-    const void          *item;
-    size_t               bytes;
+    RPipeProgress unused;
+    RPipeBuffer  *buffer;
+    const void   *item;
+    size_t        bytes;
 
     if (snapshot->holder[p] != rank) continue;
     PetscCall(Open(replicas, snapshot, p, &buffer, &unused));

@@ -4,7 +4,10 @@
 
 #include "redundancy/replicas.h"
 
-/* The scalars, which are the same on every rank. State files hold them as they stand here (share/doc/resume.md). */
+/*
+  The scalars, which are the same on every rank. State files hold them as they stand here (share/doc/resume.md). So a new one goes
+  at the end, and is 0 when it comes from an older file.
+*/
 typedef struct {
   PetscInt64 iteration;
   PetscInt64 hasDirection;  /* p is saved; otherwise the method starts from x alone */
@@ -19,6 +22,8 @@ typedef struct {
 typedef struct {
   Vec x, p, r;
 } RPipeSaved;
+
+PetscErrorCode RPipeCheckpointPack(const RPipeProgress *progress, RPipeSaved saved, RPipeBuffer *buffer);
 
 /* Collective. This rank and its partners then hold the checkpoint. */
 PetscErrorCode RPipeCheckpointSave(RPipeReplicas *replicas, const RPipePartners *partners, RPipeGeneration generation,

@@ -1,0 +1,91 @@
+#include "ksp/image.h"
+
+/* What must be the same in the solve that takes an image. */
+typedef struct {
+  PetscInt64 headerSize, rowBytes, vectors, dataSize, history, fused, folded;
+} Shape;
+
+typedef struct {
+  Shape         shape;
+  RPipeProgress progress;
+  RPipeWatch    watch;
+  PetscInt      iteration, step;
+  PetscReal     local[RPIPE_MAX_SUMS];
+} Header;
+
+static PetscErrorCode GetShape(const RPipeState *s, Shape *shape)
+{
+  PetscInt rows;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(s->x, &rows));
+  *shape =
+    (Shape){sizeof(Header), rows * (PetscInt64)sizeof(PetscScalar), s->ownedCount, (PetscInt64)s->method->dataSize, s->history, s->fused,
+            s->folded};
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* From -1, which is x. NULL for a vector that carries nothing from step to step. */
+static Vec Carried(const RPipeState *s, PetscInt index)
+{
+  const Vec v = index < 0 ? s->x : s->owned[index];
+
+  return v == s->scratch[0] || v == s->scratch[1] ? NULL : v;
+}
+
+PetscErrorCode RPipeImagePack(KSP ksp, RPipeBuffer *buffer)
+{
+  const KSP_RPipe  *rp     = ksp->data;
+  const RPipeState *s      = rp->state;
+  Header            header = {.progress = rp->progress, .watch = rp->watch, .iteration = s->iteration, .step = s->step};
+
+  PetscFunctionBegin;
+  PetscCall(GetShape(s, &header.shape));
+  memcpy(header.local, s->local, sizeof header.local);
+  PetscCall(RPipeBufferExpect(buffer, (size_t)(header.shape.vectors * header.shape.rowBytes)));
+  PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
+  PetscCall(RPipeBufferPut(buffer, (char *)s->data + s->method->scalarsOffset, s->method->dataSize - s->method->scalarsOffset));
+  for (PetscInt i = -1; i < s->ownedCount; i++)
+    if (Carried(s, i)) PetscCall(RPipeBufferPutVec(buffer, Carried(s, i)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode UnpackVec(RPipeBuffer *buffer, size_t bytes, Vec v)
+{
+  const void  *item;
+  PetscScalar *values;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeBufferNext(buffer, &item, NULL));
+  PetscCall(VecGetArrayWrite(v, &values));
+  PetscCall(PetscMemcpy(values, item, bytes));
+  PetscCall(VecRestoreArrayWrite(v, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeImageUnpack(KSP ksp, RPipeBuffer *buffer, PetscBool apply, PetscBool *fits)
+{
+  KSP_RPipe    *rp = ksp->data;
+  RPipeState   *s  = rp->state;
+  const Header *header;
+  const void   *scalars;
+  Shape         shape;
+  size_t        bytes;
+
+  PetscFunctionBegin;
+  PetscCall(GetShape(s, &shape));
+  PetscCall(RPipeBufferNext(buffer, &header, &bytes));
+  *fits = (PetscBool)(bytes == sizeof *header && !memcmp(&header->shape, &shape, sizeof shape));
+  if (!*fits || !apply) PetscFunctionReturn(PETSC_SUCCESS);
+  rp->progress  = header->progress;
+  rp->watch     = header->watch;
+  s->iteration  = header->iteration;
+  s->step       = header->step;
+  s->unanchored = PETSC_TRUE;
+  memcpy(s->local, header->local, sizeof s->local);
+  PetscCall(RPipeBufferNext(buffer, &scalars, &bytes));
+  PetscCall(PetscMemcpy((char *)s->data + s->method->scalarsOffset, scalars, bytes));
+  for (PetscInt i = -1; i < s->ownedCount; i++)
+    if (Carried(s, i)) PetscCall(UnpackVec(buffer, (size_t)shape.rowBytes, Carried(s, i)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
