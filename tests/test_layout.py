@@ -10,18 +10,24 @@ SOURCE = ROOT / "src"
 TIERS = {"inplace": 6, "resume": 6, "ksp": 5, "methods": 4, "recovery": 3, "redundancy": 2, "comm": 1}
 
 
-def symbols(source, *flags):
-    target = BUILD / "obj" / source.relative_to(ROOT).with_suffix(".o")
-    listing = subprocess.run(["nm", "-P", *flags, target], capture_output=True, text=True, check=True).stdout
-    return {line.split()[0] for line in listing.splitlines()}
+def calls_among(sources):
+    """For each source, those of the others whose symbols it uses."""
+    objects = {str(BUILD / "obj" / path.relative_to(ROOT).with_suffix(".o")): path for path in sources}
+    listing = subprocess.run(["nm", "-APg", *objects], capture_output=True, text=True, check=True).stdout
+    symbols = [(objects[target], name, kind) for target, name, kind in re.findall(r"^(.*): (\S+) (\w)", listing, re.M)]
+    home = {name: path for path, name, kind in symbols if kind != "U"}
+    calls = {path: set() for path in sources}
+    for path, name, kind in symbols:
+        if kind == "U" and name in home:
+            calls[path].add(home[name])
+    return calls
 
 
 class Layout(unittest.TestCase):
     def test_no_file_calls_back_into_one_that_calls_it(self):
         library = [path for path in SOURCE.rglob("*.c") if "tools" not in path.relative_to(SOURCE).parts]
         for sources in (library, *(list(tool.rglob("*.c")) for tool in (SOURCE / "tools").iterdir())):
-            home = {name: path for path in sources for name in symbols(path, "-g", "--defined-only")}
-            calls = {path: {home[name] for name in symbols(path, "-u") if name in home} for path in sources}
+            calls = calls_among(sources)
             self.assertTrue(any(calls.values()))
             try:
                 graphlib.TopologicalSorter(calls).prepare()
