@@ -5,15 +5,30 @@ from harness import CONFIG, ROOT, Case, build_tutorial, launch
 
 RESUME = ("--restarts", 1, "--state-dir", "state")
 KILL = ("-ksp_rpipe_fail_mode", "kill", "-ksp_rpipe_monitor", "-ksp_rpipe_fail", "1@70")
+PACKAGES = Path(CONFIG["PETSC_ROOT"], "lib/python3/dist-packages")
 
 
 class Languages(Case):
-    def test_petsc4py_resumes_after_a_kill(self):
-        python, packages = "/usr/bin/python3", f"{CONFIG['PETSC_ROOT']}/lib/python3/dist-packages"
-        if not Path(packages, "petsc4py").exists():
+    def python(self, ranks, example, *options):
+        if not (PACKAGES / "petsc4py").exists():
             self.skipTest("this PETSc has no petsc4py")
-        job = self.succeeds(*launch(2, *RESUME), python, ROOT / "share/examples/resume.py", "-n", 60, *KILL,
-                            env={"PYTHONPATH": packages, "PETSC_DIR": CONFIG["PETSC_ROOT"]})
+        return self.succeeds(*launch(ranks, *RESUME), "/usr/bin/python3", ROOT / "share/examples" / example, *options,
+                             limit=240, env={"PYTHONPATH": PACKAGES, "PETSC_DIR": CONFIG["PETSC_ROOT"],
+                                             "SCOTCH_PTHREAD_NUMBER": 1, "XDG_CACHE_HOME": self.dir})
+
+    def test_fenicsx_takes_up_its_steps_after_a_kill(self):
+        if not (PACKAGES / "dolfinx").exists():
+            self.skipTest("this PETSc has no FEniCSx")
+        command = (4, "fenicsx_heat.py", "-ksp_type", "rpipecg", "-cells", 32)
+        undisturbed = self.python(*command)
+        job = self.python(*command, *KILL[:-1], "1@10/90")
+        self.assertRegex(job.err, r"RPipe: took up from state: 89 finished solves .*repeated: none")
+        heats = [float(re.search(r"after 100 steps: (\S+)", run.out)[1]) for run in (undisturbed, job)]
+        self.assertAlmostEqual(heats[0] / heats[1], 1, 7)
+        self.assertEqual(list(self.dir.glob("state/*")), [])
+
+    def test_petsc4py_resumes_after_a_kill(self):
+        job = self.python(2, "resume.py", "-n", 60, *KILL)
         self.assertIn("resumed from the state files at iteration 50", job.out)
         self.assertLess(float(job.out.split("residual")[-1]), 1.1e-8)
 

@@ -1,23 +1,14 @@
-"""Relaunching, and resuming from the state files."""
+"""Relaunching, and resuming a solve from its checkpoints."""
 import re
 import shutil
 import signal
-import stat
-from harness import (COMPLEX, HYDRA, METHODS, ROOT, SOLVE, Case, build_tutorial, launch, matrix, mpiexec,
-                     needs_in_place, program, send, solve_command)
+from harness import (HYDRA, METHODS, SOLVE, build_tutorial, launch, matrix, needs_in_place, program, send,
+                     solve_command)
+from relaunching import ResumeCase, resumed_at
 
 KILL = ("-ksp_rpipe_fail_mode", "kill", "-ksp_rpipe_monitor", "-ksp_rpipe_fail")
 RESTARTS = ("--restarts", 2, "--state-dir", "state")
 STORED = ("-ksp_rpipe_state_dir", "state", "-ksp_rpipe_replace_every", 10)
-
-
-def resumed_at(report):
-    return [recovery["iteration"] for recovery in report["recoveries"] if recovery["ranks"] == 0]
-
-
-class ResumeCase(Case):
-    def files(self):
-        return sorted(path for path in self.dir.glob("state*/rank-*/*"))
 
 
 class Relaunch(ResumeCase):
@@ -80,84 +71,3 @@ class Relaunch(ResumeCase):
         iteration, = resumed_at(self.checked_report(job.finish(), matrix("s1rmt3m1")))
         self.assertGreaterEqual(iteration, 150)
         self.assertEqual(self.files(), [])
-
-
-class Files(ResumeCase):
-    def interrupt(self, size=14):
-        """Leaves the checkpoints of iterations 20 and 30."""
-        self.fails(*mpiexec(2), SOLVE, "-poisson", size, *STORED, "-ksp_max_it", 32, saying="DIVERGED_ITS")
-
-    def resume(self, *options):
-        return self.solve(mpiexec(2), 14, *STORED, *options)
-
-    def test_only_the_owner_can_read_them(self):
-        self.interrupt()
-        self.assertEqual([path.parent.name for path in self.files()], ["rank-0"] * 4 + ["rank-1"] * 4)
-        self.assertEqual({stat.S_IMODE(path.stat().st_mode) for path in self.files()}, {0o600})
-        self.assertEqual(stat.S_IMODE(self.files()[0].parent.stat().st_mode), 0o700)
-
-    def test_a_lost_directory_is_made_up_from_copies(self):
-        self.interrupt()
-        shutil.rmtree(self.dir / "state/rank-0")
-        self.assertEqual(resumed_at(self.resume()), [30])
-
-    def test_bad_files_are_named_and_passed_over(self):
-        for spoil, message, stays in (
-            (lambda data: data[:len(data) // 2], "truncated", False), (lambda data: b"", "truncated", False),
-            (lambda data: data[:999] + bytes([data[999] ^ 1]) + data[1000:], "corrupt", False),
-            (lambda data: data[:8] + b"\2" + data[9:], "format version 2, newer", True),
-            (lambda data: b"something else" * 20, "not an RPipe state file", True),
-        ):
-            with self.subTest(message):
-                self.interrupt()
-                newest_of_part_1 = [path for path in self.files() if path.name.endswith("-1-0.state")]
-                self.assertEqual(len(newest_of_part_1), 2)
-                for path in newest_of_part_1:
-                    path.write_bytes(spoil(path.read_bytes()))
-                report = self.resume()
-                for path in newest_of_part_1:
-                    self.assertRegex(report["err"], f"passing over .*{path.parent.name}/{path.name}: .*{message}")
-                self.assertEqual((resumed_at(report), self.files()), ([20], newest_of_part_1 if stays else []))
-                shutil.rmtree(self.dir / "state")
-
-    def test_a_write_that_was_cut_off_loses_nothing(self):
-        self.interrupt()
-        for path in self.files():
-            if path.name.endswith("-1.state"):  # the older slot, which the next write takes
-                path.rename(f"{path}.tmp").write_bytes(b"RPIPEST\n\1")
-        self.assertEqual((resumed_at(self.resume()), self.files()), ([30], []))
-
-    def test_another_system_neither_uses_nor_destroys_them(self):
-        self.interrupt(size=15)
-        before = self.files()
-        report = self.resume()
-        self.assertIn(f"{before[0].name}: it belongs to another system", report["err"])
-        self.assertEqual((resumed_at(report), self.files()), ([], before))
-
-    def test_a_directory_that_takes_nothing_gives_a_warning(self):
-        (self.dir / "state").write_text("a file")
-        self.assertIn("cannot store the state in state/rank-0: Not a directory", self.resume()["err"])
-        (self.dir / "state").unlink()
-        job = self.succeeds("sh", "-c", 'ulimit -f 8; exec "$@" >/dev/null', "-", SOLVE, "-poisson", 14, *STORED,
-                            env={"UCX_TLS": "self", "OMPI_MCA_btl": "self", "PMIX_MCA_gds": "hash"})
-        self.assertIn("File too large; the solve goes on", job.err)
-        self.assertEqual(self.files(), [])
-
-    def test_two_jobs_share_a_directory(self):
-        command = (*launch(2, *RESTARTS), *solve_command(matrix("bcsstk17")))
-        first = self.start(*command, "-ksp_monitor")
-        self.assertTrue(first.wait_for(" KSP Residual", 120), first)
-        ranks = first.ranks().values()
-        for pid in ranks:
-            send(pid, signal.SIGSTOP)
-        self.assertEqual(resumed_at(self.checked_report(self.start(*command).finish(), matrix("bcsstk17"))), [])
-        for pid in ranks:
-            send(pid, signal.SIGKILL)
-        self.assertGreaterEqual(resumed_at(self.checked_report(first.finish(), matrix("bcsstk17")))[0], 100)
-
-    def test_files_of_format_version_1_still_open(self):
-        if COMPLEX:
-            self.skipTest("the files hold real scalars")
-        shutil.copytree(ROOT / "tests/data/state-v1", self.dir / "state")
-        report = self.solve(mpiexec(2), 5, "-ksp_rpipe_state_dir", "state")
-        self.assertEqual((resumed_at(report), self.files()), ([4], []))

@@ -1,141 +1,219 @@
-#include "comm/launch.h"
 #include "comm/world.h"
 #include "ksp/drill.h"
 #include "ksp/ending.h"
-#include "ksp/options.h"
 #include "ksp/report.h"
+#include "resume/interim.h"
+#include "resume/options.h"
 #include "resume/resume.h"
-#include "resume/store.h"
+#include "resume/save.h"
 
-#define NAME "Resume"
+/* What a checkpoint is taken to cost until one has been timed. */
+static const double BYTES_PER_SECOND = 1e9;
 
 typedef struct {
-  char       *directory;
-  uint64_t    fingerprint; /* of the solve under way */
-  RPipeStore *store;
+  RPipeResumeOptions options;
+  RPipeKnownAction   action;
+  RPipeReplicas      scratch;
+  RPipePace          pace;
+
+  /* The solve under way. */
+  RPipeSeries *series;      /* NULL if it stores nothing */
+  RPipeVerdict verdict;     /* on what was stored of it */
+  RPipeLoaded  interim;     /* waits for the method's vectors to be set up */
+  RPipeEntry   interrupted; /* on a KSP that continues it */
 } Resume;
 
 /* What all KSPs of this launch share. */
 typedef struct {
-  PetscInt64 storedSolves; /* solves with a state directory so far */
-  PetscBool  resumed;      /* one of them was taken up from files */
+  PetscInt64 solves;  /* with a state directory */
+  PetscBool  resumed; /* one of them was taken up */
 } Launch;
 static Launch launch;
 
-PetscErrorCode KSPRPipeSetStateDir(KSP ksp, const char directory[])
+static double Limit(const Resume *resume)
 {
-  char *copy = NULL;
+  return resume->options.limit < 0 ? resume->series->safeLimit : 1e6 * resume->options.limit;
+}
+
+/* Tries the entries of one stored solve, the most advanced first. */
+static PetscErrorCode TryEntries(Resume *resume, RPipeMatch match, RPipeTrial *trial)
+{
+  const KSP   ksp    = trial->ksp;
+  RPipeLoaded loaded = {.replicas = &resume->scratch};
 
   PetscFunctionBegin;
-  RPIPE_BEGIN_SETTER(ksp);
-  PetscCheck(!directory || strlen(directory) < PETSC_MAX_PATH_LEN - 128, PetscObjectComm((PetscObject)ksp), PETSC_ERR_ARG_OUTOFRANGE,
-             "-ksp_rpipe_state_dir %.60s... is too long", directory);
-  if (directory && *directory) PetscCall(PetscStrallocpy(directory, &copy));
-  Resume *resume = RPipeLayerData(ksp, NAME);
+  for (const RPipeEntry *entry = match.entries; entry < match.entries + match.count && !trial->verdict; entry++) {
+    const PetscBool isSolution = (PetscBool)(entry->kind == RPIPE_ENTRY_SOLUTION);
+    const PetscBool last       = (PetscBool)(entry + 1 == match.entries + match.count);
 
-  PetscCall(PetscFree(resume->directory));
-  resume->directory = copy;
+    /* With more iterations to go, a checkpoint is better than the x that they ran out at: it has the direction. */
+    if (entry->iteration > ksp->max_it || (entry->reason == KSP_DIVERGED_ITS && entry->iteration < ksp->max_it && !last)) continue;
+    PetscCall(RPipeLoad(ksp, resume->series->leftovers, entry, &loaded));
+    if (loaded.whole) PetscCall((isSolution ? RPipeTrySolution : RPipeTryCheckpoint)(trial, entry, &loaded));
+    const PetscBool mends = (PetscBool)(trial->verdict == RPIPE_FINISHED && loaded.lacksCopies && loaded.own);
+
+    if (trial->verdict == RPIPE_RESUMED && entry->kind == RPIPE_ENTRY_INTERIM && trial->exact && loaded.own &&
+        entry->settings == RPipeHashSettings(ksp))
+      resume->interim = loaded;
+    else PetscCall(RPipeLoadedClear(&loaded));
+    if (mends) PetscCall(RPipeSaveLostCopies(ksp, resume->series, &resume->scratch, Limit(resume), entry));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode KSPRPipeGetStateDir(KSP ksp, const char *directory[])
+/* Lets the solver and the user know. */
+static PetscErrorCode Announce(KSP ksp, Resume *resume)
 {
-  PetscFunctionBegin;
-  RPIPE_BEGIN_GETTER(ksp, directory);
-  *directory = ((Resume *)RPipeLayerData(ksp, NAME))->directory;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-/* Part of the stored format: a change here would orphan the files of earlier releases. */
-static PetscErrorCode Fingerprint(KSP ksp, const RPipeSignature *signature, uint64_t *fingerprint)
-{
-  const RPipePartners *b        = ((KSP_RPipe *)ksp->data)->partners;
-  int                  exponent = 0;
-  const double         fraction = isfinite(signature->sizeOfPb) ? frexp(signature->sizeOfPb, &exponent) : 0;
-  /* Only the leading bits of Pb's size, since a preconditioner's set-up may sum in another order in each run. */
-  const PetscInt64 numbers[]    = {++launch.storedSolves,
-                                   b->placement.rank,
-                                   b->placement.size,
-                                   ksp->normtype,
-                                   sizeof(PetscScalar),
-                                   (PetscInt64)(fraction * 1000003),
-                                   exponent};
-  const double     tolerances[] = {ksp->rtol, ksp->abstol};
-  const char      *names[]      = {((PetscObject)ksp)->type_name, ((PetscObject)ksp->pc)->type_name};
-  uint64_t         hash         = RPipeHash(RPipeHash(signature->hash, numbers, sizeof numbers), tolerances, sizeof tolerances);
+  KSP_RPipe     *rp        = ksp->data;
+  RPipeSeries   *series    = resume->series;
+  const PetscInt iteration = resume->verdict == RPIPE_FINISHED ? ksp->its : (PetscInt)rp->progress.iteration;
 
   PetscFunctionBegin;
-  for (int i = 0; i < 2; i++) hash = RPipeHash(hash, names[i], strlen(names[i]));
-  PetscCall(RPipeHashVec(ksp->vec_rhs, &hash));
-  PetscCall(RPipeHashVec(ksp->vec_sol, &hash));
-  PetscCallMPI(MPI_Allreduce(&hash, fingerprint, 1, MPI_UINT64_T, MPI_BXOR, b->comm));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-static PetscErrorCode TakeUp(KSP ksp, const RPipeReplicas *found, const RPipeSnapshot *checkpoint)
-{
-  KSP_RPipe  *rp = ksp->data;
-  RPipeState *s  = rp->state;
-
-  PetscFunctionBegin;
-  PetscCall(RPipeCheckpointLoadProgress(found, rp->partners->comm, checkpoint, &rp->progress));
+  RPipeSummaryCount(&series->summary, resume->verdict, iteration);
+  if (RPipeSeriesHasCaughtUp(series)) RPipeSummaryTell(&series->summary, resume->options.directory);
+  if (!resume->verdict) PetscFunctionReturn(PETSC_SUCCESS);
+  launch.resumed = PETSC_TRUE;
+  RPipeDrillDisarmKills();
+  if (resume->verdict == RPIPE_FINISHED)
+    PetscFunctionReturn(RPipeMonitor(ksp, "fast-forward: the stored solution of %" PetscInt_FMT " iterations holds", iteration));
   PetscCall(RPipeReplayFirstTest(ksp));
-  PetscCall(RPipeCheckpointLoadVectors(found, checkpoint, &rp->progress, (RPipeSaved){s->x, s->p, s->r}));
-  const PetscInt iteration = (PetscInt)rp->progress.iteration;
-
   PetscCall(RPipeAddRecord(ksp, (RPipeRecord){.failedAt = iteration, .resumedAt = iteration, .strategy = KSP_RPIPE_RECOVERY_ROLLBACK}));
   rp->journal.reported = iteration - 1;
-  launch.resumed       = PETSC_TRUE;
-  RPipeDrillDisarmKills();
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode TakeUp(KSP ksp, Resume *resume)
+{
+  KSP_RPipe    *rp = ksp->data;
+  RPipeIdentity identity;
+  RPipeTrial    trial = {.ksp = ksp, .identity = &identity, .initialNorm = -1};
+
+  PetscFunctionBegin;
+  rp->times.noticed = rp->times.repaired = rp->times.restored = RPipeNow();
+  launch.solves++;
+  PetscCall(RPipeIdentify(ksp, &resume->action, &identity));
+  PetscCall(RPipeSeriesFind(ksp, resume->options.directory, &resume->series));
+  if (!resume->series) PetscCall(RPipeSeriesCreate(ksp, resume->options.directory, &identity, NULL, &resume->series));
+  RPipeSeries *series = resume->series;
+  RPipeMatch   match;
+
+  PetscCall(RPipeSeriesAdvance(series, rp->partners->comm, &identity, &match));
+  if (match.count) PetscCall(TryEntries(resume, match, &trial));
+  if (!trial.verdict && series->oldFiles) {
+    PetscCall(RPipeOldFilesTry(series->oldFiles, &trial, launch.solves, &series->store, &series->current));
+    if (trial.verdict) series->usedOldFiles = PETSC_TRUE;
+  }
+  resume->verdict = trial.verdict;
+  PetscCall(Announce(ksp, resume));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode Begin(KSP ksp, void *data)
 {
-  KSP_RPipe     *rp     = ksp->data;
-  Resume        *resume = data;
-  RPipeReplicas  found  = {0};
-  RPipeSignature signature;
-  RPipeSnapshot  checkpoint;
+  KSP_RPipe *rp     = ksp->data;
+  Resume    *resume = data;
 
   PetscFunctionBegin;
-  if (!resume->directory || !rp->terms.outermost) PetscFunctionReturn(PETSC_SUCCESS);
-  rp->terms.usesCheckpoints = PETSC_TRUE;
-  if (rp->terms.continued) PetscFunctionReturn(RPipeStoreOpen(rp->partners, resume->directory, resume->fingerprint, NULL, &resume->store));
-  PetscCall(RPipeGetSignature(ksp, &signature));
-  rp->times.noticed = rp->times.repaired = rp->times.restored = RPipeNow();
-  PetscCall(Fingerprint(ksp, &signature, &resume->fingerprint));
-  PetscCall(RPipeStoreOpen(rp->partners, resume->directory, resume->fingerprint, &found, &resume->store));
-  PetscCall(RPipeReplicasFind(&found, rp->partners->comm, RPIPE_KIND_CHECKPOINT, 0,
-                              RPipeStoreStamp((PetscInt64)PetscMin(ksp->max_it, INT_MAX) + 1, PETSC_FALSE, 0), &checkpoint));
-  if (checkpoint.parts) PetscCall(TakeUp(ksp, &found, &checkpoint));
-  PetscCall(RPipeSnapshotDestroy(&checkpoint));
-  PetscCall(RPipeReplicasEmpty(&found));
+  resume->series = NULL;
+  if (!resume->options.directory || !rp->terms.outermost) PetscFunctionReturn(PETSC_SUCCESS);
+  resume->verdict = RPIPE_REFUSED;
+  PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+  if (rp->terms.continued) PetscCall(RPipeSeriesCreate(ksp, resume->options.directory, NULL, &resume->interrupted, &resume->series));
+  else PetscCall(TakeUp(ksp, resume));
+  PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  resume->series->solving = PETSC_TRUE;
+  if (!ksp->reason) rp->terms.usesCheckpoints = PETSC_TRUE;
+  RPipePaceRestart(&resume->pace);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Once the ranks have conferred, each has written what it had to, and what that replaces can go. */
+static PetscErrorCode Conclude(KSP ksp, Resume *resume, double start, PetscBool timeIt)
+{
+  RPipeSeries *series      = resume->series;
+  double       readings[2] = {start - resume->pace.since, RPipeNow() - start};
+
+  PetscFunctionBegin;
+  PetscCall(RPipeSeriesConfer(series, PetscObjectComm((PetscObject)ksp), readings));
+  if (timeIt) resume->pace.cost = readings[1];
+  RPipePaceUpdate(&resume->pace, readings[0]);
+  RPipePaceRestart(&resume->pace);
+  if (!series->warned) RPipeStoreDropInherited(&series->store, series->current.run, series->current.serial);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode Checkpoint(KSP ksp, void *data)
 {
   const KSP_RPipe *rp     = ksp->data;
-  const Resume    *resume = data;
+  Resume          *resume = data;
+  const double     start  = RPipeNow();
 
   PetscFunctionBegin;
-  if (!resume->store || !rp->progress.iteration) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!resume->series || !rp->progress.hasDirection || resume->interim.own) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
-  PetscCall(RPipeStoreWrite(resume->store, rp->replicas, rp->generation, &rp->progress));
+  PetscCall(RPipeSaveCheckpoint(ksp, resume->series));
+  PetscCall(Conclude(ksp, resume, start, PETSC_FALSE));
   PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* A solve that ran out of iterations can be taken further. */
-static PetscErrorCode End(KSP ksp, void *data)
+/* Compares the clocks, and takes an interim checkpoint if one is due or is asked for. */
+static PetscErrorCode Look(KSP ksp, Resume *resume, PetscBool anyway)
 {
-  return RPipeStoreClose(&((Resume *)data)->store, (PetscBool)(ksp->reason != KSP_DIVERGED_ITS));
+  const KSP_RPipe *rp          = ksp->data;
+  const double     start       = RPipeNow();
+  double           readings[2] = {start - resume->pace.since};
+
+  PetscFunctionBegin;
+  PetscCall(RPipeWholeStateBytes(ksp, &readings[1]));
+  readings[1] *= 1 + rp->partners->clientCount;
+  PetscCall(RPipeSeriesConfer(resume->series, rp->partners->comm, readings));
+  const PetscBool wholeState = (PetscBool)(2 * readings[1] <= resume->series->safeLimit); /* two checkpoints are kept */
+
+  if (resume->pace.cost == 0) resume->pace.cost = readings[1] / (wholeState ? 1 : 5) / BYTES_PER_SECOND;
+  if (!RPipePaceUpdate(&resume->pace, readings[0]) && !anyway) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+  const double agreed = RPipeNow();
+
+  PetscCall(RPipeSaveInterim(ksp, resume->series, &resume->scratch, wholeState));
+  PetscCall(Conclude(ksp, resume, agreed, PETSC_TRUE));
+  PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode Unwind(PETSC_UNUSED KSP ksp, void *data, PETSC_UNUSED PetscErrorCode *error)
+static PetscErrorCode Step(KSP ksp, void *data)
 {
-  return RPipeStoreClose(&((Resume *)data)->store, PETSC_FALSE);
+  Resume *resume = data;
+
+  PetscFunctionBegin;
+  if (!resume->series) PetscFunctionReturn(PETSC_SUCCESS);
+  if (resume->interim.own) {
+    PetscCall(RPipeWholeStateUnpack(ksp, resume->interim.own));
+    PetscCall(RPipeLoadedClear(&resume->interim));
+    PetscCall(Look(ksp, resume, PETSC_TRUE)); /* which also makes up for lost copies */
+  } else if (resume->pace.steps >= resume->pace.nextLook && ((KSP_RPipe *)ksp->data)->state->step)
+    PetscCall(Look(ksp, resume, PETSC_FALSE));
+  resume->pace.steps++;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Finish(KSP ksp, void *data)
+{
+  Resume      *resume = data;
+  RPipeSeries *series = resume->series;
+  const double start  = RPipeNow();
+
+  PetscFunctionBegin;
+  if (!series) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+  /* A solve that ran out of iterations can be taken further. */
+  if (ksp->reason == KSP_DIVERGED_ITS) RPipeStoreKeep(&series->store, series->current.run, series->current.serial);
+  if (resume->verdict != RPIPE_FINISHED && ksp->its && (ksp->reason > 0 || ksp->reason == KSP_DIVERGED_ITS))
+    PetscCall(RPipeSaveSolution(ksp, series, &resume->scratch, Limit(resume)));
+  PetscCall(Conclude(ksp, resume, start, PETSC_FALSE));
+  PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  series->solving = PETSC_FALSE;
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode Pack(PETSC_UNUSED KSP ksp, void *data, RPipeBuffer *buffer)
@@ -144,67 +222,62 @@ static PetscErrorCode Pack(PETSC_UNUSED KSP ksp, void *data, RPipeBuffer *buffer
 
   PetscFunctionBegin;
   PetscCall(RPipeBufferPut(buffer, &launch, sizeof launch));
-  PetscCall(RPipeBufferPut(buffer, &resume->fingerprint, sizeof resume->fingerprint));
-  PetscCall(RPipeBufferPutString(buffer, resume->directory));
+  PetscCall(RPipeBufferPut(buffer, resume->series ? &resume->series->current : &resume->interrupted, sizeof(RPipeEntry)));
+  PetscCall(RPipeBufferPut(buffer, &resume->options.limit, sizeof resume->options.limit));
+  PetscCall(RPipeBufferPutString(buffer, resume->options.directory));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode Unpack(KSP ksp, void *data, RPipeBuffer *list)
 {
-  const Launch   *shared;
-  const uint64_t *fingerprint;
-  const char     *directory;
+  Resume           *resume = data;
+  const Launch     *shared;
+  const RPipeEntry *interrupted;
+  const PetscReal  *limit;
+  const char       *directory;
 
   PetscFunctionBegin;
   PetscCall(RPipeBuffersGet(list, &shared, NULL));
-  PetscCall(RPipeBuffersGet(list, &fingerprint, NULL));
+  PetscCall(RPipeBuffersGet(list, &interrupted, NULL));
+  PetscCall(RPipeBuffersGet(list, &limit, NULL));
   PetscCall(RPipeBuffersGet(list, &directory, NULL));
-  launch                        = *shared;
-  ((Resume *)data)->fingerprint = *fingerprint;
+  launch                = *shared;
+  resume->interrupted   = *interrupted;
+  resume->options.limit = *limit;
   if (launch.resumed) RPipeDrillDisarmKills();
   PetscCall(KSPRPipeSetStateDir(ksp, directory));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode Create(KSP ksp, PETSC_UNUSED void *data)
+static PetscErrorCode Reset(PETSC_UNUSED KSP ksp, void *data)
 {
-  return KSPRPipeSetStateDir(ksp, getenv(RPIPE_ENV_STATE_DIR));
-}
-
-static PetscErrorCode Destroy(PETSC_UNUSED KSP ksp, void *data)
-{
-  return PetscFree(((Resume *)data)->directory);
-}
-
-static PetscErrorCode SetFromOptions(KSP ksp, void *data, RPipeOptionItems PetscOptionsObject)
-{
-  const Resume *resume = data;
-  char          text[PETSC_MAX_PATH_LEN];
-  PetscBool     given;
+  Resume *resume = data;
 
   PetscFunctionBegin;
-  PetscCall(PetscOptionsString("-ksp_rpipe_state_dir", "Node-local directory from which a relaunch resumes", "KSPRPipeSetStateDir",
-                               resume->directory ? resume->directory : "", text, sizeof text, &given));
-  if (given) PetscCall(KSPRPipeSetStateDir(ksp, text));
+  if (resume->interim.own) PetscCall(RPipeLoadedClear(&resume->interim));
+  PetscCall(RPipeReplicasEmpty(&resume->scratch));
+  resume->pace = (RPipePace){0};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode View(PETSC_UNUSED KSP ksp, void *data, PetscViewer viewer)
+static PetscErrorCode Destroy(KSP ksp, void *data)
 {
-  const Resume *resume = data;
-
-  return PetscViewerASCIIPrintf(viewer, "  state dir %s\n", resume->directory ? resume->directory : "(none)");
+  PetscFunctionBegin;
+  PetscCall(Reset(ksp, data));
+  PetscCall(PetscFree(((Resume *)data)->options.directory));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-const RPipeLayer RPipeResumeLayer = {.name           = NAME,
+const RPipeLayer RPipeResumeLayer = {.name           = RPIPE_RESUME_NAME,
                                      .dataSize       = sizeof(Resume),
-                                     .create         = Create,
+                                     .create         = RPipeResumeSetDefaults,
+                                     .reset          = Reset,
                                      .destroy        = Destroy,
-                                     .setFromOptions = SetFromOptions,
-                                     .view           = View,
+                                     .setFromOptions = RPipeResumeSetFromOptions,
+                                     .view           = RPipeResumeView,
                                      .begin          = Begin,
                                      .checkpoint     = Checkpoint,
-                                     .end            = End,
-                                     .unwind         = Unwind,
+                                     .step           = Step,
+                                     .finish         = Finish,
                                      .pack           = Pack,
                                      .unpack         = Unpack};

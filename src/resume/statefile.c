@@ -1,32 +1,27 @@
 #include <errno.h>
 #include <sys/stat.h>
 #include <unistd.h>
-#include <zlib.h>
+#include "resume/checksum.h"
 #include "resume/statefile.h"
 
-#define FORMAT_VERSION 1
+#define FORMAT_VERSION 2
+#define MOST_PARTS     (1 << 24)
 
-static const char MAGIC[8] = {'R', 'P', 'I', 'P', 'E', 'S', 'T', '\n'};
+_Static_assert(sizeof(RPipeRecordHeader) == 344, "the header is part of the stored format");
 
-typedef struct {
-  char     magic[8];
-  uint32_t version;
-  uint32_t checksum; /* CRC-32 of all that follows it */
-  uint64_t fingerprint;
-  uint64_t size; /* of the file */
-  struct {
-    PetscInt64 kind, stamp, part, parts, firstRow, rows;
-  } label;
-} Header;
+static const char END_MARK[RPIPE_END_MARK_BYTES];
 
-static uint32_t Checksum(const Header *header, const RPipeBuffer *buffer)
+void RPipePassOver(const char path[], const char format[], ...)
 {
-  const uLong ofHeader = crc32_z(0, (const Bytef *)&header->fingerprint, sizeof *header - offsetof(Header, fingerprint));
+  char    why[256];
+  va_list arguments;
 
-  return (uint32_t)crc32_z(ofHeader, (const Bytef *)buffer->bytes + sizeof(RPipeLabel), buffer->size - sizeof(RPipeLabel));
+  va_start(arguments, format);
+  vsnprintf(why, sizeof why, format, arguments); /* NOLINT(clang-analyzer-valist.Uninitialized): it is started above */
+  va_end(arguments);
+  fprintf(stderr, "RPipe: passing over %s: %s\n", path, why);
 }
 
-/* Reads or writes all of the bytes. Returns 0 or an errno. */
 static int Transfer(int descriptor, PetscBool writing, void *bytes, size_t size, off_t offset)
 {
   for (size_t done = 0; done < size;) {
@@ -39,78 +34,116 @@ static int Transfer(int descriptor, PetscBool writing, void *bytes, size_t size,
   return 0;
 }
 
-int RPipeStateFileWrite(int descriptor, uint64_t fingerprint, PetscInt64 stamp, const RPipeBuffer *buffer)
+int RPipeReadAll(int descriptor, void *bytes, size_t size, off_t offset)
 {
-  const RPipeLabel *label  = buffer->label;
-  const size_t      items  = buffer->size - sizeof(RPipeLabel);
-  Header            header = {.version     = FORMAT_VERSION,
-                              .fingerprint = fingerprint,
-                              .size        = sizeof header + items,
-                              .label       = {label->kind, stamp, label->part, label->parts, label->firstRow, label->rows}};
-  int               error;
-
-  memcpy(header.magic, MAGIC, sizeof MAGIC);
-  header.checksum = Checksum(&header, buffer);
-  error           = Transfer(descriptor, PETSC_TRUE, &header, sizeof header, 0);
-  if (!error) error = Transfer(descriptor, PETSC_TRUE, buffer->bytes + sizeof(RPipeLabel), items, sizeof header);
-  if (!error && ftruncate(descriptor, (off_t)header.size)) error = errno;
-  return error;
+  return Transfer(descriptor, PETSC_FALSE, bytes, size, offset);
 }
 
-static RPipeFileVerdict ReadHeader(int descriptor, Header *header, char why[], size_t whySize)
+static int WriteAll(int descriptor, const void *bytes, size_t size, off_t offset)
 {
-  struct stat file;
-  ssize_t     length;
-
-  *header = (Header){0};
-  if (fstat(descriptor, &file) || !S_ISREG(file.st_mode) || file.st_uid != geteuid()) {
-    snprintf(why, whySize, "it is not a regular file of this user");
-    return RPIPE_FILE_FOREIGN;
-  }
-  length = pread(descriptor, header, sizeof *header, 0);
-  if (length < 0 || memcmp(header->magic, MAGIC, PetscMin((size_t)length, sizeof MAGIC)) != 0) {
-    snprintf(why, whySize, "it is not an RPipe state file");
-    return RPIPE_FILE_FOREIGN;
-  }
-  if ((size_t)length >= offsetof(Header, checksum) && header->version > FORMAT_VERSION) {
-    snprintf(why, whySize, "it has format version %u, newer than this release's %d", header->version, FORMAT_VERSION);
-    return RPIPE_FILE_FOREIGN;
-  }
-  if ((size_t)length < sizeof *header || (uint64_t)file.st_size < header->size) {
-    snprintf(why, whySize, "it is truncated at %lld bytes", (long long)file.st_size);
-    return RPIPE_FILE_DAMAGED;
-  }
-  if ((uint64_t)file.st_size != header->size || header->version != FORMAT_VERSION) {
-    snprintf(why, whySize, "its header is corrupt");
-    return RPIPE_FILE_DAMAGED;
-  }
-  return RPIPE_FILE_GOOD;
+  return Transfer(descriptor, PETSC_TRUE, (void *)bytes, size, offset);
 }
 
-PetscErrorCode RPipeStateFileRead(int descriptor, uint64_t fingerprint, RPipeBuffer **buffer, RPipeFileVerdict *verdict, char why[],
-                                  size_t whySize)
+static uint64_t HeaderChecksum(const RPipeRecordHeader *header)
 {
-  Header header;
+  return RPipeChecksum(0, &header->itemsChecksum, sizeof *header - offsetof(RPipeRecordHeader, itemsChecksum));
+}
+
+off_t RPipeRecordBytes(const RPipeBuffer *buffer)
+{
+  return (off_t)(sizeof(RPipeRecordHeader) + buffer->size - sizeof(RPipeLabel));
+}
+
+int RPipeStateFileAppend(int descriptor, off_t offset, const RPipeEntry *entry, const RPipeBuffer *buffer)
+{
+  const char       *items  = buffer->bytes + sizeof(RPipeLabel);
+  const size_t      bytes  = buffer->size - sizeof(RPipeLabel);
+  RPipeRecordHeader header = {.version       = FORMAT_VERSION,
+                              .headerBytes   = sizeof header,
+                              .itemsChecksum = RPipeChecksum(0, items, bytes),
+                              .itemBytes     = (PetscInt64)bytes,
+                              .part          = buffer->label->part,
+                              .firstRow      = buffer->label->firstRow,
+                              .rows          = buffer->label->rows,
+                              .entry         = *entry};
+  int               error  = WriteAll(descriptor, items, bytes, offset + (off_t)sizeof header);
+
+  memcpy(header.magic, RPIPE_FILE_MAGIC, sizeof header.magic);
+  header.headerChecksum = HeaderChecksum(&header);
+  if (!error) error = WriteAll(descriptor, END_MARK, sizeof END_MARK, offset + RPipeRecordBytes(buffer));
+  return error ? error : WriteAll(descriptor, &header, sizeof header, offset);
+}
+
+int RPipeStateFileClear(int descriptor)
+{
+  return WriteAll(descriptor, END_MARK, sizeof END_MARK, 0);
+}
+
+static PetscBool IsPossible(const RPipeRecordHeader *header)
+{
+  const RPipeEntry *entry = &header->entry;
+
+  return (PetscBool)(header->version == FORMAT_VERSION && header->headerBytes == sizeof *header && header->itemBytes >= 0 &&
+                     header->itemBytes % 8 == 0 && header->part >= 0 && header->part < entry->parts && entry->parts <= MOST_PARTS &&
+                     header->firstRow >= 0 && header->rows >= 0 && entry->serial > 0 && entry->iteration > 0 &&
+                     entry->vectors >= (entry->kind == RPIPE_ENTRY_SOLUTION ? 1 : 2) &&
+                     entry->vectors <= (entry->kind == RPIPE_ENTRY_SOLUTION ? 1 : 3));
+}
+
+RPipeFileVerdict RPipeStateFileReadHeader(int descriptor, const char path[], off_t offset, RPipeRecordHeader *header)
+{
+  struct stat file = {0};
+
+  *header              = (RPipeRecordHeader){0};
+  const ssize_t got    = pread(descriptor, header, sizeof *header, offset);
+  const size_t  length = got < 0 ? 0 : (size_t)got;
+
+  if ((length >= sizeof END_MARK || (!length && !offset)) && !memcmp(header->magic, END_MARK, sizeof END_MARK)) return RPIPE_FILE_END;
+  if (!offset && memcmp(header->magic, RPIPE_FILE_MAGIC, PetscMin(length, sizeof header->magic)) != 0) {
+    RPipePassOver(path, "it is not an RPipe state file");
+    return RPIPE_FILE_FOREIGN;
+  }
+  if (!offset && header->version > FORMAT_VERSION) {
+    RPipePassOver(path, "it has format version %u, newer than this release's %d", header->version, FORMAT_VERSION);
+    return RPIPE_FILE_FOREIGN;
+  }
+  fstat(descriptor, &file);
+  if (length == sizeof *header && (header->headerChecksum != HeaderChecksum(header) || !IsPossible(header)))
+    RPipePassOver(path, "it is corrupt from byte %lld on", (long long)offset);
+  else if (length < sizeof *header || header->itemBytes > file.st_size - offset - (off_t)sizeof *header)
+    RPipePassOver(path, "it is truncated at %lld bytes", (long long)file.st_size);
+  else return RPIPE_FILE_GOOD;
+  return RPIPE_FILE_DAMAGED;
+}
+
+PetscBool RPipeHoldsVectors(const RPipeBuffer *buffer, PetscInt64 vectors)
+{
+  PetscInt64 items = 0;
+
+  for (size_t at = sizeof(RPipeLabel); at < buffer->size; items++) {
+    const uint64_t length = *(const uint64_t *)(buffer->bytes + at);
+
+    at += sizeof length;
+    if (length > buffer->size - at || (items >= 1 && items <= vectors && length != buffer->label->rows * sizeof(PetscScalar)))
+      return PETSC_FALSE;
+    at += (length + 7) / 8 * 8;
+  }
+  return (PetscBool)(items > vectors);
+}
+
+PetscErrorCode RPipeStateFileReadItems(int descriptor, const char path[], off_t offset, const RPipeRecordHeader *header,
+                                       RPipeBuffer **buffer, PetscBool *good)
+{
+  const size_t     bytes = (size_t)header->itemBytes;
+  const RPipeLabel label = {RPIPE_KIND_CHECKPOINT, {0}, header->part, header->entry.parts, header->firstRow, header->rows};
 
   PetscFunctionBegin;
-  *buffer  = NULL;
-  *verdict = ReadHeader(descriptor, &header, why, whySize);
-  if (*verdict != RPIPE_FILE_GOOD) PetscFunctionReturn(PETSC_SUCCESS);
-  const size_t items = header.size - sizeof header;
+  PetscCall(RPipeBufferStart(label, buffer));
+  PetscCall(RPipeBufferResize(*buffer, sizeof label + bytes));
+  char *items = (*buffer)->bytes + sizeof label;
 
-  PetscCall(RPipeBufferStart(
-    (RPipeLabel){
-      header.label.kind, {.count = header.label.stamp}, header.label.part, header.label.parts, header.label.firstRow, header.label.rows},
-    buffer));
-  PetscCall(RPipeBufferResize(*buffer, sizeof(RPipeLabel) + items));
-  if (Transfer(descriptor, PETSC_FALSE, (*buffer)->bytes + sizeof(RPipeLabel), items, sizeof header) ||
-      Checksum(&header, *buffer) != header.checksum || header.label.part < 0 || header.label.part >= header.label.parts) {
-    snprintf(why, whySize, "it is corrupt: its checksum is wrong");
-    *verdict = RPIPE_FILE_DAMAGED;
-  } else if (header.fingerprint != fingerprint) {
-    snprintf(why, whySize, "it belongs to another system or solve");
-    *verdict = RPIPE_FILE_FOREIGN;
-  }
-  if (*verdict != RPIPE_FILE_GOOD) PetscCall(RPipeBufferDestroyList(buffer));
+  *good = (PetscBool)(!RPipeReadAll(descriptor, items, bytes, offset + (off_t)sizeof *header) &&
+                      RPipeChecksum(0, items, bytes) == header->itemsChecksum && RPipeHoldsVectors(*buffer, header->entry.vectors));
+  if (!*good) RPipePassOver(path, "the record at byte %lld is corrupt", (long long)offset);
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -1,224 +1,186 @@
-/* A process holds a lock on each of its files, so a file that can be locked has no live owner, and two jobs stay apart. */
+/* A file whose records have had their day is written over, which on tmpfs is several times faster than filling a new one. */
 #include <errno.h>
-#include <fcntl.h>
-#include <glob.h>
 #include <inttypes.h>
 #include <signal.h>
-#include <sys/file.h>
 #include <sys/random.h>
 #include <sys/stat.h>
 #include <unistd.h>
-#include "ksp/signature.h"
-#include "resume/statefile.h"
+#include "comm/world.h"
+#include "resume/checksum.h"
+#include "resume/files.h"
 #include "resume/store.h"
 
-#define SLOTS 2 /* the older checkpoint stays until the newer one is whole on every rank */
+/* Solutions go to about so many files, and the oldest file makes way as a whole. */
+static const double FILES_IN_LIMIT = 16;
 
-typedef struct File {
-  char        *path;
-  int          descriptor;
-  PetscBool    adopted;
-  struct File *next;
-} File;
-
-struct RPipeStore {
-  char        directory[PETSC_MAX_PATH_LEN]; /* this rank's */
-  char        stem[64];                      /* of the names of this process's files */
-  uint64_t    fingerprint;
-  PetscMPIInt rank;
-  PetscInt    writes;
-  PetscBool   warned;
-  File       *files;
-};
-
-static PetscErrorCode AddFile(RPipeStore *store, const char path[], int descriptor, PetscBool adopted)
+uint64_t RPipeRandomBits(void)
 {
-  File *file;
+  const double now = RPipeNow();
+  uint64_t     bits;
 
-  PetscFunctionBegin;
-  PetscCall(PetscNew(&file));
-  *file = (File){.descriptor = descriptor, .adopted = adopted, .next = store->files};
-  PetscCall(PetscStrallocpy(path, &file->path));
-  store->files = file;
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return getrandom(&bits, sizeof bits, 0) == sizeof bits ? bits : RPipeChecksum(getpid(), &now, sizeof now);
 }
 
-static PetscErrorCode DropFile(File **link, PetscBool removeIt)
+static RPipeFile *NewFile(RPipeStore *store, uint64_t run, bool holdsSolutions)
 {
-  File *file = *link;
+  char name[80], path[PETSC_MAX_PATH_LEN];
 
-  PetscFunctionBegin;
-  *link = file->next;
-  if (removeIt) unlink(file->path);
-  close(file->descriptor);
-  PetscCall(PetscFree(file->path));
-  PetscCall(PetscFree(file));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  /* Another job may take an empty file for rubbish just before it is locked. */
+  for (int attempt = 0; attempt < 3; attempt++) {
+    snprintf(name, sizeof name, "%08" PRIx32 "-%016" PRIx64 "-%012" PRIx64 "%s", store->group, run, RPipeRandomBits() >> 16,
+             holdsSolutions ? RPIPE_SOLUTIONS_SUFFIX : RPIPE_CHECKPOINT_SUFFIX);
+    const int descriptor = RPipeDirectoryCreateFile(&store->directory, name, path);
+
+    if (descriptor < 0) break;
+    if (RPipeFileLock(descriptor))
+      return RPipeFileHold(descriptor, path, (RPipeFile){.store = store, .run = run, .holdsSolutions = holdsSolutions});
+    close(descriptor);
+  }
+  return NULL;
 }
 
-static PetscErrorCode Inspect(RPipeStore *store, const char path[], PetscBool nameOthers, RPipeReplicas *found)
+static bool IsWritable(const RPipeFile *file, const RPipeStore *store, uint64_t run, bool holdsSolutions)
 {
-  const char      *name = strrchr(path, '/') + 1, *ending = strrchr(name, '.');
-  const PetscBool  ours = (PetscBool)!strncmp(name, store->stem, 17), unfinished = (PetscBool)(ending && !strcmp(ending, ".tmp"));
-  RPipeFileVerdict verdict  = RPIPE_FILE_GOOD;
-  RPipeBuffer     *buffer   = NULL;
-  char             why[128] = "it belongs to another system or solve";
-  int              descriptor;
-
-  PetscFunctionBegin;
-  if (!ours && (!nameOthers || unfinished)) PetscFunctionReturn(PETSC_SUCCESS);
-  descriptor = open(path, O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK);
-  if (descriptor < 0) {
-    if (errno != ENOENT) fprintf(stderr, "RPipe: passing over %s: %s\n", path, strerror(errno));
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-  /* A shared lock, let go at once, cannot keep another solve's rightful reader from its file for long. */
-  const PetscBool inUse = (PetscBool)(flock(descriptor, (ours ? LOCK_EX : LOCK_SH) | LOCK_NB) && errno == EWOULDBLOCK);
-
-  if (!inUse && !ours) verdict = RPIPE_FILE_FOREIGN;
-  else if (!inUse && found && !unfinished)
-    PetscCall(RPipeStateFileRead(descriptor, store->fingerprint, &buffer, &verdict, why, sizeof why));
-  if (verdict != RPIPE_FILE_GOOD) fprintf(stderr, "RPipe: passing over %s: %s\n", path, why);
-  if (inUse || verdict == RPIPE_FILE_FOREIGN) close(descriptor);
-  else PetscCall(AddFile(store, path, descriptor, PETSC_TRUE));
-  if (buffer) {
-    buffer->next   = found->buffers;
-    found->buffers = buffer;
-  }
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return file->store == store && file->run == run && file->holdsSolutions == holdsSolutions && !file->inherited && !file->kept;
 }
 
-/* A rank may come back on another node, so the ranks that see one directory share out the folders of those that do not. */
-static PetscErrorCode Scan(RPipeStore *store, const RPipePartners *b, const char directory[], RPipeReplicas *found)
+/* The file that was written last, leaving one out. */
+static RPipeFile *Latest(const RPipeStore *store, uint64_t run, bool holdsSolutions, const RPipeFile *besides)
 {
-  static PetscBool namedOthers; /* once in a program is enough */
-  const PetscInt   size = b->placement.size;
-  struct stat      info = {0};
-  uint64_t         own, *views;
-  PetscInt         peers = 0, localRank = 0, length = 0;
-  char             pattern[2 * PETSC_MAX_PATH_LEN + 16];
-  glob_t           paths = {0};
+  RPipeFile *latest = NULL;
 
-  PetscFunctionBegin;
-  if (stat(directory, &info)) info.st_ino = 0;
-  own = RPipeHash(RPipeHash((uint64_t)b->placement.node[store->rank], &info.st_dev, sizeof info.st_dev), &info.st_ino, sizeof info.st_ino);
-  PetscCall(PetscMalloc1(size, &views));
-  PetscCallMPI(MPI_Allgather(&own, 1, MPI_UINT64_T, views, 1, MPI_UINT64_T, b->comm));
-  for (PetscInt rank = 0; rank < size; rank++) {
-    if (rank == store->rank) localRank = peers;
-    peers += views[rank] == own;
-  }
-  for (const char *c = directory; *c; c++) length += sprintf(pattern + length, strchr("*?[\\", *c) ? "\\%c" : "%c", *c);
-  sprintf(pattern + length, "/rank-*/*");
-  if (!glob(pattern, 0, NULL, &paths)) {
-    for (size_t i = 0; i < paths.gl_pathc; i++) {
-      const char *folder = strrchr(paths.gl_pathv[i], '/');
-      long        rank;
-
-      while (folder[-1] != '-') folder--;
-      rank = labs(strtol(folder, NULL, 10));
-      if (rank < size && views[rank] == own ? rank == store->rank : rank % PetscMax(peers, 1) == localRank)
-        PetscCall(Inspect(store, paths.gl_pathv[i], (PetscBool)(found && !namedOthers), found));
-    }
-  }
-  namedOthers = PETSC_TRUE;
-  globfree(&paths);
-  PetscCall(PetscFree(views));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  for (RPipeFile *file = RPipeFilesHeld(); file; file = file->next)
+    if (file != besides && IsWritable(file, store, run, holdsSolutions) && (!latest || file->lastUse > latest->lastUse)) latest = file;
+  return latest;
 }
 
-PetscErrorCode RPipeStoreOpen(const RPipePartners *partners, const char directory[], uint64_t fingerprint, RPipeReplicas *found,
-                              RPipeStore **store)
+/* Someone may have emptied the directory. */
+static RPipeFile *UnlessRemoved(RPipeFile *file)
 {
-  uint32_t writer;
+  struct stat status;
 
-  PetscFunctionBegin;
-  PetscCall(PetscNew(store));
-  (*store)->fingerprint = fingerprint;
-  (*store)->rank        = partners->placement.rank;
-  if (getrandom(&writer, sizeof writer, 0) != sizeof writer) writer = (uint32_t)getpid();
-  snprintf((*store)->stem, sizeof(*store)->stem, "%016" PRIx64 "-%08" PRIx32, fingerprint, writer);
-  snprintf((*store)->directory, sizeof(*store)->directory, "%s/rank-%d", directory, (*store)->rank);
-  PetscCall(Scan(*store, partners, directory, found));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  if (!file || (!fstat(file->descriptor, &status) && status.st_nlink)) return file;
+  RPipeFileRemove(file);
+  return NULL;
 }
 
-static void MakeDirectories(char path[])
+static void Clear(RPipeFile *file)
 {
-  for (char *slash = strchr(path + 1, '/'); slash; slash = strchr(slash + 1, '/')) {
-    *slash = '\0';
-    mkdir(path, 0700);
-    *slash = '/';
+  RPipeStateFileClear(file->descriptor);
+  file->end = file->serial = 0;
+}
+
+/* Returns 0 or an errno. A file that is left with nothing in it is removed. */
+static int Append(RPipeStore *store, RPipeFile *file, const RPipeEntry *entry, const RPipeBuffer *parts)
+{
+  struct sigaction ignore = {.sa_handler = SIG_IGN}, before;
+  int              error  = 0;
+
+  sigaction(SIGXFSZ, &ignore, &before); /* a limit on file sizes is a full disk too */
+  for (const RPipeBuffer *part = parts; part && !error; part = part->next) {
+    error = RPipeStateFileAppend(file->descriptor, file->end, entry, part);
+    if (!error) file->end += RPipeRecordBytes(part);
+  }
+  sigaction(SIGXFSZ, &before, NULL);
+  file->serial  = PetscMax(file->serial, entry->serial);
+  file->lastUse = ++store->writes;
+  file->size    = PetscMax(file->size, file->end + RPIPE_END_MARK_BYTES);
+  if (!error) return 0;
+  RPipeDirectoryNoteError(&store->directory, error);
+  if (!file->end || ftruncate(file->descriptor, file->size)) RPipeFileRemove(file);
+  return error;
+}
+
+/* Of one store, or of all. */
+static double SolutionBytes(const void *store)
+{
+  double bytes = 0;
+
+  for (const RPipeFile *file = RPipeFilesHeld(); file; file = file->next)
+    if (file->holdsSolutions && file->store && (!store || file->store == store)) bytes += (double)file->size;
+  return bytes;
+}
+
+/* A full file system may be the one that MPI's shared memory lives in, so half of what the solutions took is given back. */
+static void Shrink(RPipeStore *store, int error)
+{
+  if (error == ENOSPC || error == EDQUOT || error == EFBIG) store->capacity = fmin(store->capacity, SolutionBytes(NULL) / 2);
+}
+
+/* The oldest file of the store that holds most. None if that would put an older solve in the place of a newer one. */
+static RPipeFile *NextToGo(const RPipeStore *store, PetscInt64 serial)
+{
+  RPipeFile *oldest = NULL;
+  double     most   = 0;
+
+  for (RPipeFile *file = RPipeFilesHeld(); file; file = file->next) {
+    if (!file->holdsSolutions || !file->store) continue;
+    const double bytes = SolutionBytes(file->store);
+
+    if (oldest && (file->store == oldest->store ? file->serial >= oldest->serial : bytes <= most)) continue;
+    oldest = file;
+    most   = bytes;
+  }
+  return oldest && oldest->store == store && oldest->serial >= serial ? NULL : oldest;
+}
+
+void RPipeStoreCheckpoint(RPipeStore *store, const RPipeEntry *entry, const RPipeBuffer *parts)
+{
+  RPipeFile *file = UnlessRemoved(Latest(store, entry->run, false, Latest(store, entry->run, false, NULL)));
+
+  if (file) Clear(file);
+  else file = NewFile(store, entry->run, false);
+  if (file) Shrink(store, Append(store, file, entry, parts));
+}
+
+static double Growth(const RPipeFile *file, double bytes)
+{
+  return file ? fmax(0, (double)file->end + bytes - (double)file->size) : bytes;
+}
+
+/* The file that takes so many more bytes, or NULL. */
+static RPipeFile *MakeRoom(RPipeStore *store, const RPipeEntry *entry, double bytes, double limit)
+{
+  const double fileBytes = fmax(limit / FILES_IN_LIMIT, bytes);
+  RPipeFile   *file      = UnlessRemoved(Latest(store, entry->run, true, NULL)), *oldest;
+
+  if (file && (double)file->end + bytes > fileBytes) file = NULL;
+  if (!file && SolutionBytes(NULL) + fileBytes > limit && (oldest = NextToGo(store, entry->serial)) &&
+      IsWritable(oldest, store, entry->run, true) && (file = UnlessRemoved(oldest)))
+    Clear(file);
+  while (SolutionBytes(NULL) + Growth(file, bytes) > limit) {
+    if (!(oldest = NextToGo(store, entry->serial))) return NULL;
+    if (oldest == file) file = NULL;
+    RPipeFileRemove(oldest);
+  }
+  if (bytes > limit) return NULL;
+  return file ? file : NewFile(store, entry->run, true);
+}
+
+void RPipeStoreSolution(RPipeStore *store, const RPipeEntry *entry, const RPipeBuffer *parts, double limit)
+{
+  double bytes = RPIPE_END_MARK_BYTES;
+
+  for (const RPipeBuffer *part = parts; part; part = part->next) bytes += (double)RPipeRecordBytes(part);
+  for (int attempt = 0, error = 1; attempt < 2 && error && parts && bytes <= limit; attempt++) {
+    RPipeFile *file = MakeRoom(store, entry, bytes, fmin(limit, store->capacity));
+
+    error = file ? Append(store, file, entry, parts) : 0;
+    Shrink(store, error);
   }
 }
 
-/* The slot's old file is renamed and overwritten, which on tmpfs is several times faster than filling a new one. */
-static PetscErrorCode OpenSlot(RPipeStore *store, const char path[], char temporary[], File ***slot, int *error)
+void RPipeStoreDropInherited(RPipeStore *store, uint64_t run, PetscInt64 serial)
 {
-  File **link = &store->files;
-
-  PetscFunctionBegin;
-  while (*link && strcmp((*link)->path, path) != 0) link = &(*link)->next;
-  *slot = *link && !rename(path, temporary) ? link : NULL;
-  if (*slot) PetscFunctionReturn(PETSC_SUCCESS);
-  if (*link) PetscCall(DropFile(link, PETSC_FALSE)); /* someone has removed it */
-  MakeDirectories(temporary);
-  const int descriptor = open(temporary, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
-
-  if (descriptor < 0) *error = errno;
-  else {
-    flock(descriptor, LOCK_EX | LOCK_NB);
-    PetscCall(AddFile(store, path, descriptor, PETSC_FALSE));
-    *slot = &store->files;
+  for (RPipeFile *file = RPipeFilesHeld(), *next; file; file = next) {
+    next = file->next;
+    if (file->store == store && file->inherited && !file->holdsSolutions && !file->kept && file->run == run && file->serial <= serial)
+      RPipeFileRemove(file);
   }
-  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode WriteBuffer(RPipeStore *store, const RPipeBuffer *buffer, PetscInt64 stamp)
+void RPipeStoreKeep(RPipeStore *store, uint64_t run, PetscInt64 serial)
 {
-  char   path[PETSC_MAX_PATH_LEN + 128], temporary[sizeof path + 8];
-  File **slot  = NULL;
-  int    error = 0;
-
-  PetscFunctionBegin;
-  snprintf(path, sizeof path, "%s/%s-%d-%d.state", store->directory, store->stem, (int)buffer->label->part, (int)(store->writes % SLOTS));
-  snprintf(temporary, sizeof temporary, "%s.tmp", path);
-  PetscCall(OpenSlot(store, path, temporary, &slot, &error));
-  if (slot && *slot) {
-    void (*const handler)(int) = signal(SIGXFSZ, SIG_IGN); /* a limit on file sizes is a full disk too */
-
-    error = RPipeStateFileWrite((*slot)->descriptor, store->fingerprint, stamp, buffer);
-    signal(SIGXFSZ, handler);
-    if (!error && rename(temporary, path)) error = errno;
-    if (error) unlink(temporary);
-    if (error) PetscCall(DropFile(slot, PETSC_FALSE));
-  }
-  if (error && !store->warned) {
-    fprintf(stderr, "RPipe: warning: cannot store the state in %s: %s; the solve goes on\n", store->directory, strerror(error));
-    store->warned = PETSC_TRUE;
-  }
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode RPipeStoreWrite(RPipeStore *store, const RPipeReplicas *replicas, RPipeGeneration generation, const RPipeProgress *progress)
-{
-  PetscFunctionBegin;
-  /* What earlier launches left is no longer needed once a checkpoint of this one is whole. */
-  for (File **link = &store->files; *link && store->writes && !store->warned;) {
-    if ((*link)->adopted) PetscCall(DropFile(link, PETSC_TRUE));
-    else link = &(*link)->next;
-  }
-  for (const RPipeBuffer *buffer = replicas->buffers; buffer; buffer = buffer->next)
-    if (buffer->label->kind == RPIPE_KIND_CHECKPOINT && RPipeIsSameGeneration(buffer->label->generation, generation))
-      PetscCall(WriteBuffer(store, buffer, RPipeStoreStamp(progress->iteration, (PetscBool)progress->keepsResidual, buffer->label->parts)));
-  store->writes++;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode RPipeStoreClose(RPipeStore **store, PetscBool removeFiles)
-{
-  PetscFunctionBegin;
-  while (*store && (*store)->files) PetscCall(DropFile(&(*store)->files, removeFiles));
-  PetscCall(PetscFree(*store));
-  PetscFunctionReturn(PETSC_SUCCESS);
+  for (RPipeFile *file = RPipeFilesHeld(); file; file = file->next)
+    if (file->store == store && !file->holdsSolutions) file->kept = file->run == run && file->serial == serial;
 }

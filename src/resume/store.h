@@ -1,26 +1,30 @@
-/* The checkpoints of one solve in a node-local directory, from which a new launch resumes. No trouble with files is an error. */
+/* Writes one rank's records, and keeps them within bounds. Nothing here communicates, and no trouble with files is an error. */
 #ifndef RPIPE_STORE_H
 #define RPIPE_STORE_H
 
-#include <stdint.h>
-#include "recovery/checkpoint.h"
+#include "resume/directory.h"
+#include "resume/statefile.h"
 
-typedef struct RPipeStore RPipeStore;
+#define RPIPE_SOLUTIONS_SUFFIX  ".solutions"
+#define RPIPE_CHECKPOINT_SUFFIX ".checkpoint"
 
-/* In files a stamp is the iteration, and then what else must agree for parts to fit together: whether they hold r, and their number. */
-static inline PetscInt64 RPipeStoreStamp(PetscInt64 iteration, PetscBool keepsResidual, PetscInt64 parts)
-{
-  return iteration << 25 | (PetscInt64)keepsResidual << 24 | parts;
-}
+typedef struct {
+  RPipeDirectory directory;
+  uint32_t       group;    /* names the set of ranks that solve together, and starts the name of each file */
+  double         capacity; /* the bytes of solutions that the file system has turned out to take */
+  PetscInt64     writes;
+} RPipeStore;
 
-/* Collective. Takes over the files that dead processes left for this fingerprint, and reads them into found unless it is NULL. */
-PetscErrorCode RPipeStoreOpen(const RPipePartners *partners, const char directory[], uint64_t fingerprint, RPipeReplicas *found,
-                              RPipeStore **store);
+/* Each writes a list of parts. A checkpoint replaces the one before last, so all ranks must have finished the last. */
+void RPipeStoreCheckpoint(RPipeStore *store, const RPipeEntry *entry, const RPipeBuffer *parts);
+/* The oldest solutions make way if this process would hold more bytes of them than the limit. */
+void RPipeStoreSolution(RPipeStore *store, const RPipeEntry *entry, const RPipeBuffer *parts, double limit);
 
-/* Writes the replicas of this checkpoint. All ranks must have finished the write before it. */
-PetscErrorCode RPipeStoreWrite(RPipeStore *store, const RPipeReplicas *replicas, RPipeGeneration generation, const RPipeProgress *progress);
+/* Removes the checkpoints that earlier launches took of this solve and those before it, unless they are kept. */
+void RPipeStoreDropInherited(RPipeStore *store, uint64_t run, PetscInt64 serial);
+/* Keeps the checkpoints of this solve, in place of any other's, beyond the end of the job. */
+void RPipeStoreKeep(RPipeStore *store, uint64_t run, PetscInt64 serial);
 
-/* Not collective. */
-PetscErrorCode RPipeStoreClose(RPipeStore **store, PetscBool removeFiles);
+uint64_t RPipeRandomBits(void);
 
 #endif

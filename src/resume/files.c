@@ -1,0 +1,101 @@
+#include <dlfcn.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+#include "resume/files.h"
+
+static RPipeFile *held;
+static pid_t      holder; /* a child that the program forks has the list too */
+
+/* These locks, unlike flock()'s, can be looked at without being taken. */
+bool RPipeFileIsLocked(int descriptor)
+{
+  struct flock lock = {.l_type = F_WRLCK};
+
+  return !fcntl(descriptor, F_OFD_GETLK, &lock) && lock.l_type != F_UNLCK;
+}
+
+bool RPipeFileLock(int descriptor)
+{
+  struct flock lock = {.l_type = F_WRLCK};
+  struct stat  status;
+
+  /* Other errors mean a file system without locks. */
+  if (fcntl(descriptor, F_OFD_SETLK, &lock) && (errno == EAGAIN || errno == EACCES)) return false;
+  return !fstat(descriptor, &status) && status.st_nlink;
+}
+
+static void Drop(RPipeFile *file, bool removeIt, bool andFolder)
+{
+  RPipeFile **link = &held;
+
+  while (*link != file) link = &(*link)->next;
+  *link = file->next;
+  if (removeIt) unlink(file->path);
+  close(file->descriptor);
+  *strrchr(file->path, '/') = '\0';
+  if (andFolder) rmdir(file->path);
+  free(file->path);
+  free(file);
+}
+
+void RPipeFileRemove(RPipeFile *file)
+{
+  Drop(file, true, false);
+}
+
+void RPipeFilesDispose(const void *store, RPipeFilesFate fate)
+{
+  for (RPipeFile *file = held, *next; file; file = next) {
+    next = file->next;
+    if (file->store != store) continue;
+    if (fate == RPIPE_FILES_RELEASE || file->kept) Drop(file, false, false);
+    else if (fate == RPIPE_FILES_REMOVE) Drop(file, true, true);
+    else file->store = NULL;
+  }
+}
+
+static void TidyUp(int status, void *unused)
+{
+  (void)unused;
+  while (held && !status && getpid() == holder) RPipeFilesDispose(held->store, RPIPE_FILES_REMOVE);
+}
+
+static void ArrangeToTidyUp(void)
+{
+  Dl_info library;
+
+  holder = getpid();
+  /* PetscFinalize() unloads a library that -dll_append loaded. */
+  if (dladdr(&held, &library)) dlopen(library.dli_fname, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE);
+  on_exit(TidyUp, NULL);
+}
+
+RPipeFile *RPipeFileHold(int descriptor, const char path[], RPipeFile description)
+{
+  RPipeFile  *file = malloc(sizeof *file);
+  char       *copy = strdup(path);
+  struct stat status;
+
+  if (!file || !copy || fstat(descriptor, &status)) {
+    free(file);
+    free(copy);
+    close(descriptor);
+    return NULL;
+  }
+  if (!holder) ArrangeToTidyUp();
+  *file            = description;
+  file->descriptor = descriptor;
+  file->path       = copy;
+  file->size       = status.st_size;
+  file->next       = held;
+  return held      = file;
+}
+
+RPipeFile *RPipeFilesHeld(void)
+{
+  return held;
+}

@@ -1,0 +1,51 @@
+/* What a solve is, in a few numbers that rounding hardly moves. State files hold them (share/doc/state-files.md). */
+#ifndef RPIPE_IDENTITY_H
+#define RPIPE_IDENTITY_H
+
+#include "ksp/solver.h"
+
+/* Two systems this close differ only by rounding, though a finite difference or a cancellation may have amplified it. */
+#define RPIPE_ROUNDING 1e-7
+
+/* A vector's 2-norm, and its inner products with two fixed random vectors. The layout over the ranks does not enter. */
+typedef struct {
+  double norm, projections[2];
+} RPipeSketch;
+
+typedef struct {
+  uint64_t    solver; /* a hash of the size, the scalar type, the norm type, and the types of KSP and PC */
+  uint64_t    bits;   /* a hash of the three vectors below */
+  RPipeSketch action; /* A times a fixed vector */
+  RPipeSketch rhs, guess;
+} RPipeIdentity;
+
+/* The first solve of a launch. */
+typedef struct {
+  RPipeIdentity identity;
+  double        normOfAb; /* which, like the norm of b, survives a renumbering of the unknowns */
+} RPipeOrigin;
+
+/* Saves the product while the matrix stays the same. */
+typedef struct {
+  PetscInt64  version[3];
+  uint64_t    bits;
+  RPipeSketch sketch;
+} RPipeKnownAction;
+
+/* Collective, before the solve has touched x. */
+PetscErrorCode RPipeIdentify(KSP ksp, RPipeKnownAction *known, RPipeIdentity *identity);
+PetscErrorCode RPipeMeasureOrigin(KSP ksp, const RPipeIdentity *identity, RPipeOrigin *origin);
+
+/* Estimates the relative difference of two vectors, or of two systems whatever their guesses. Never NaN. */
+double RPipeSketchDistance(const RPipeSketch *a, const RPipeSketch *b);
+double RPipeDistance(const RPipeIdentity *a, const RPipeIdentity *b);
+
+static inline PetscBool RPipeIsIdentical(const RPipeIdentity *a, const RPipeIdentity *b)
+{
+  return (PetscBool)(a->solver == b->solver && a->bits == b->bits);
+}
+
+/* Whether they look like one system with its unknowns in two orders. */
+PetscBool RPipeIsRenumbered(const RPipeOrigin *a, const RPipeOrigin *b);
+
+#endif

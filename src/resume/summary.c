@@ -1,0 +1,51 @@
+#include "resume/summary.h"
+
+void RPipeSay(const RPipeSummary *summary, const char format[], ...)
+{
+  char    line[PETSC_MAX_PATH_LEN + 512];
+  va_list arguments;
+
+  va_start(arguments, format);
+  vsnprintf(line, sizeof line, format, arguments); /* NOLINT(clang-analyzer-valist.Uninitialized): it is started above */
+  va_end(arguments);
+  if (summary->speaks) fprintf(stderr, "RPipe: %s\n", line);
+}
+
+void RPipeSummaryCount(RPipeSummary *summary, RPipeVerdict verdict, PetscInt64 iteration)
+{
+  summary->finished += verdict == RPIPE_FINISHED;
+  summary->resumed += verdict == RPIPE_RESUMED;
+  summary->restarted += verdict == RPIPE_RESTARTED;
+  summary->repeated += verdict == RPIPE_REFUSED;
+  if (verdict == RPIPE_FINISHED) summary->iterationsSaved += iteration;
+  if (verdict == RPIPE_RESUMED) summary->resumedAt = iteration;
+  if (verdict != RPIPE_REFUSED) summary->untold = PETSC_TRUE;
+}
+
+static const char *Plural(PetscInt64 count)
+{
+  return count == 1 ? "" : "s";
+}
+
+void RPipeSummaryTell(RPipeSummary *summary, const char directory[])
+{
+  const RPipeSummary s            = *summary;
+  char               finished[96] = "", restarted[96] = "", resumed[96] = "", repeated[160] = "none";
+
+  if (!s.untold) return;
+  if (s.finished)
+    snprintf(finished, sizeof finished, ", %lld finished solve%s (%lld iterations)", (long long)s.finished, Plural(s.finished),
+             (long long)s.iterationsSaved);
+  if (s.restarted)
+    snprintf(restarted, sizeof restarted, ", a starting point for %lld solve%s", (long long)s.restarted, Plural(s.restarted));
+  if (s.resumed > 1)
+    snprintf(resumed, sizeof resumed, ", %lld solves at checkpoints, the last at iteration %lld", (long long)s.resumed,
+             (long long)s.resumedAt);
+  else if (s.resumed) snprintf(resumed, sizeof resumed, ", a solve at iteration %lld", (long long)s.resumedAt);
+  if (s.repeated) snprintf(repeated, sizeof repeated, "%lld, for which nothing usable was stored", (long long)s.repeated);
+  char taken[sizeof finished + sizeof restarted + sizeof resumed];
+
+  snprintf(taken, sizeof taken, "%s%s%s", finished, restarted, resumed);
+  RPipeSay(summary, "took up from %s: %s; solves repeated: %s", directory, *taken ? taken + 2 : "nothing", repeated);
+  *summary = (RPipeSummary){.speaks = s.speaks};
+}

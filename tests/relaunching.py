@@ -1,0 +1,63 @@
+"""What the tests of Resume share."""
+import json
+import re
+import shutil
+import subprocess
+from harness import CONFIG, ROOT, Case, launch, mpiexec, program
+
+PERIOD = 50
+BEFORE_THE_SOLVE, IN_THE_ASSEMBLY, IN_THE_SET_UP = -1, -2, -3
+
+
+def resumed_at(report):
+    return [recovery["iteration"] for recovery in report["recoveries"] if recovery["ranks"] == 0]
+
+
+def build_killer():
+    library, source = program("killer.so"), ROOT / "tests/preload/killer.c"
+    if not library.exists() or library.stat().st_mtime < source.stat().st_mtime:
+        subprocess.run([CONFIG["MPICC"], "-D_GNU_SOURCE", "-shared", "-fPIC", *CONFIG["PETSC_CFLAGS"].split(), source,
+                        "-o", library, *CONFIG["PETSC_LIBS"].split(), "-ldl"], check=True)
+    return library
+
+
+class ResumeCase(Case):
+    def files(self, pattern="*"):
+        return sorted(self.dir.glob(f"state*/rank-*/{pattern}"))
+
+    def stored_bytes(self, rank):
+        return sum(path.stat().st_size for path in self.dir.glob(f"state/rank-{rank}/*.solutions"))
+
+    def stepper(self, *options, ranks=2):
+        return (*mpiexec(ranks), program("stepper"), "-ksp_rpipe_state_dir", "state", *options)
+
+    def outcome(self, job):
+        """What stepper.c printed, and RPipe's own lines."""
+        result = json.loads(re.search(r"^{.*", job.out, re.M)[0])
+        return {**result, "said": re.findall(r"^RPipe: (.*)", job.err, re.M)}
+
+    def step(self, *options, ranks=2, tolerance=1.1e-8):
+        result = self.outcome(self.succeeds(*self.stepper(*options, ranks=ranks), limit=120))
+        self.assertLessEqual(result["worst"], tolerance)
+        return result
+
+    def die(self, step, when, *options, ranks=2, number=0):
+        job = self.start(*self.stepper(*options, "-launch", number, "-die", f"{number},{step},{when}", ranks=ranks))
+        self.assertNotEqual(job.finish(120).status, 0, job)
+        self.assertNotIn('"bits"', job.out)
+
+    def assert_same_run(self, result, undisturbed):
+        for key in ("bits", "iterations", "norms", "unconverged"):
+            self.assertEqual(result[key], undisturbed[key], key)
+
+    def lose_host_of(self, rank):
+        shutil.rmtree(self.dir / f"state/rank-{rank}")
+
+    def unchanged(self, ranks, *command, kill_at=None, env=None):
+        """One launch of a program that knows nothing of RPipe. Gives its solves, its iterations and the job."""
+        job = self.start(*launch(ranks, "--state-dir", "state"), "sh", "-c", 'LD_PRELOAD="$0 $LD_PRELOAD" exec "$@"',
+                         build_killer(), *command, "-ksp_type", "rpipecg",
+                         env={**(env or {}), **({"KILL_AT": "%d,%d" % kill_at} if kill_at else {})}).finish(300)
+        self.assertEqual(job.status != 0, bool(kill_at), job)
+        if not kill_at:
+            return (*map(int, re.search(r"(\d+) solves did (\d+) iterations", job.out).groups()), job)
