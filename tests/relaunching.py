@@ -3,7 +3,7 @@ import json
 import re
 import shutil
 import subprocess
-from harness import CONFIG, ROOT, Case, launch, mpiexec, program
+from harness import CONFIG, LIBRARY, ROOT, Case, mpiexec, program
 
 PERIOD = 50
 BEFORE_THE_SOLVE, IN_THE_ASSEMBLY, IN_THE_SET_UP = -1, -2, -3
@@ -55,9 +55,9 @@ class ResumeCase(Case):
 
     def unchanged(self, ranks, *command, kill_at=None, env=None):
         """One launch of a program that knows nothing of RPipe. Gives its solves, its iterations and the job."""
-        job = self.start(*launch(ranks, "--state-dir", "state"), "sh", "-c", 'LD_PRELOAD="$0 $LD_PRELOAD" exec "$@"',
-                         build_killer(), *command, "-ksp_type", "rpipecg",
-                         env={**(env or {}), **({"KILL_AT": "%d,%d" % kill_at} if kill_at else {})}).finish(300)
+        job = self.start(*mpiexec(ranks), "env", f"LD_PRELOAD={build_killer()}", *command, "-dll_append", LIBRARY,
+                         "-ksp_type", "rpipecg", "-ksp_rpipe_state_dir", "state",
+                         env={**(env or {}), **({"KILL_AT": "%d,%d" % kill_at} if kill_at else {})}).finish(120)
         self.assertEqual(job.status != 0, bool(kill_at), job)
         if not kill_at:
             return (*map(int, re.search(r"(\d+) solves did (\d+) iterations", job.out).groups()), job)

@@ -32,13 +32,19 @@ static int CompareRecords(const void *first, const void *second)
   return (a->stamp > b->stamp) - (a->stamp < b->stamp);
 }
 
-static PetscErrorCode Push(PetscSegBuffer list, const void *item, size_t bytes)
-{
-  void *room;
+typedef struct {
+  char  *items;
+  size_t count, capacity;
+} List;
 
+static PetscErrorCode Push(List *list, const void *item, size_t bytes)
+{
   PetscFunctionBegin;
-  PetscCall(PetscSegBufferGet(list, 1, &room));
-  memcpy(room, item, bytes);
+  if (list->count == list->capacity) {
+    list->capacity = 2 * list->capacity + 64;
+    PetscCall(PetscRealloc(list->capacity * bytes, &list->items));
+  }
+  PetscCall(PetscMemcpy(list->items + list->count++ * bytes, item, bytes));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -56,7 +62,7 @@ static PetscBool ParseName(const RPipeStore *store, const char path[], RPipeFile
 }
 
 /* An entry is of use only with its part 0, so only the holders of that announce it. Each rank also announces one of each run. */
-static PetscErrorCode Survey(RPipeLeftovers *leftovers, const char path[], PetscSegBuffer records, PetscSegBuffer announced)
+static PetscErrorCode Survey(RPipeLeftovers *leftovers, const char path[], List *records, List *announced)
 {
   File             *file       = &leftovers->files[leftovers->fileCount];
   const int         descriptor = RPipeDirectoryOpenFile(path, O_RDWR);
@@ -83,26 +89,22 @@ static PetscErrorCode Survey(RPipeLeftovers *leftovers, const char path[], Petsc
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode GatherEntries(MPI_Comm comm, PetscSegBuffer announced, RPipeEntry **entries, PetscInt *total)
+static PetscErrorCode GatherEntries(MPI_Comm comm, const List *announced, RPipeEntry **entries, PetscInt *total)
 {
   PetscMPIInt  size, count, *counts, *starts;
   MPI_Datatype type;
-  RPipeEntry  *own;
-  size_t       length;
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_size(comm, &size));
-  PetscCall(PetscSegBufferGetSize(announced, &length));
-  PetscCall(PetscSegBufferExtractInPlace(announced, &own));
   PetscCall(PetscMalloc2(size, &counts, size, &starts));
-  count = (PetscMPIInt)length;
+  count = (PetscMPIInt)announced->count;
   PetscCallMPI(MPI_Allgather(&count, 1, MPI_INT, counts, 1, MPI_INT, comm));
   *total = 0;
   for (PetscMPIInt rank = 0; rank < size; *total += counts[rank++]) starts[rank] = (PetscMPIInt)*total;
   PetscCall(PetscMalloc1(*total, entries));
   PetscCallMPI(MPI_Type_contiguous(sizeof(RPipeEntry), MPI_BYTE, &type));
   PetscCallMPI(MPI_Type_commit(&type));
-  if (*total) PetscCallMPI(MPI_Allgatherv(own, count, type, *entries, counts, starts, type, comm));
+  if (*total) PetscCallMPI(MPI_Allgatherv(announced->items, count, type, *entries, counts, starts, type, comm));
   PetscCallMPI(MPI_Type_free(&type));
   PetscCall(PetscFree2(counts, starts));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -112,26 +114,23 @@ PetscErrorCode RPipeLeftoversSurvey(RPipeStore *store, MPI_Comm comm, const glob
                                     PetscInt *count)
 {
   RPipeLeftovers *leftovers;
-  PetscSegBuffer  records, announced;
+  List            records = {0}, announced = {0};
 
   PetscFunctionBegin;
   PetscCall(PetscNew(&leftovers));
   PetscCall(PetscCalloc1(paths->gl_pathc + 1, &leftovers->files));
-  PetscCall(PetscSegBufferCreate(sizeof(Record), 64, &records));
-  PetscCall(PetscSegBufferCreate(sizeof(RPipeEntry), 64, &announced));
   for (size_t i = 0; i < paths->gl_pathc; i++) {
     File *file = &leftovers->files[leftovers->fileCount];
 
     if (!ParseName(store, paths->gl_pathv[i], &file->description)) continue;
     file->inOwnFolder = RPipeDirectoryIsOwn(&store->directory, paths->gl_pathv[i]);
-    PetscCall(Survey(leftovers, paths->gl_pathv[i], records, announced));
+    PetscCall(Survey(leftovers, paths->gl_pathv[i], &records, &announced));
   }
-  PetscCall(PetscSegBufferGetSize(records, &leftovers->recordCount));
-  PetscCall(PetscSegBufferExtractAlloc(records, &leftovers->records));
+  leftovers->records     = (Record *)records.items;
+  leftovers->recordCount = records.count;
   if (leftovers->recordCount) qsort(leftovers->records, leftovers->recordCount, sizeof(Record), CompareRecords);
-  PetscCall(GatherEntries(comm, announced, entries, count));
-  PetscCall(PetscSegBufferDestroy(&records));
-  PetscCall(PetscSegBufferDestroy(&announced));
+  PetscCall(GatherEntries(comm, &announced, entries, count));
+  PetscCall(PetscFree(announced.items));
   *result = leftovers;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
