@@ -60,6 +60,10 @@ PETSC_EXTERN PetscErrorCode KSPRPipeGetStateDir(KSP ksp, const char *directory[]
 PETSC_EXTERN PetscErrorCode KSPRPipeSetMonitor(KSP ksp, PetscBool monitor);
 PETSC_EXTERN PetscErrorCode KSPRPipeGetMonitor(KSP ksp, PetscBool *monitor);
 
+/* -ksp_rpipe_strict: a tolerance that b - Ax cannot confirm, and an asymmetry, end the solve as a divergence. */
+PETSC_EXTERN PetscErrorCode KSPRPipeSetStrict(KSP ksp, PetscBool strict);
+PETSC_EXTERN PetscErrorCode KSPRPipeGetStrict(KSP ksp, PetscBool *strict);
+
 /* -rpipe_local_*: the sequential KSP that solves with the lost diagonal block of A. ksp owns it. */
 PETSC_EXTERN PetscErrorCode KSPRPipeGetLocalKSP(KSP ksp, KSP *local);
 

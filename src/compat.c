@@ -79,6 +79,22 @@ PetscErrorCode RPipeLogCloseEvents(PetscLogEvent last, PetscInt openSolves)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscBool RPipeAcceptsNegativeCurvature(PETSC_UNUSED KSP ksp)
+{
+#if PETSC_VERSION_GE(3, 19, 0)
+  return ksp->converged_neg_curve;
+#else
+  return PETSC_FALSE;
+#endif
+}
+
+void RPipeAcceptNegativeCurvature(PETSC_UNUSED KSP ksp)
+{
+#if PETSC_VERSION_GE(3, 19, 0)
+  ksp->converged_neg_curve = PETSC_TRUE;
+#endif
+}
+
 PetscErrorCode RPipeKSPSilence(KSP ksp)
 {
   PetscFunctionBegin;

@@ -8,7 +8,8 @@
 #include <petscksp.h>
 
 #if PETSC_VERSION_LT(3, 19, 0)
-  #define PETSC_SUCCESS 0
+  #define PETSC_SUCCESS           0
+  #define KSP_CONVERGED_NEG_CURVE KSP_CONVERGED_CG_NEG_CURVE
 #endif
 
 #if PETSC_VERSION_LT(3, 20, 0)
@@ -51,6 +52,10 @@ PetscBool RPipeNullSpaceHasFunction(MatNullSpace space);
 
 /* Ends the events up to last that an error has unwound, but for so many KSPSolve(). PETSc would not count them again. */
 PetscErrorCode RPipeLogCloseEvents(PetscLogEvent last, PetscInt openSolves);
+
+/* KSPSetConvergedNegativeCurvature(), which older releases lack. */
+PetscBool RPipeAcceptsNegativeCurvature(KSP ksp);
+void      RPipeAcceptNegativeCurvature(KSP ksp);
 
 /* Keeps KSPSolve() from running the views and hooks that follow the solve. */
 PetscErrorCode RPipeKSPSilence(KSP ksp);

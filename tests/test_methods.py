@@ -26,13 +26,16 @@ class Internals(Case):
     def test_petsc_conventions(self):
         for method in METHODS:
             with self.subTest(method):
-                self.passes(3, "conventions", "-method", method, count=8)
+                self.passes(3, "conventions", "-method", method, count=10)
 
 
 class Endings(Case):
+    """The strict endings. test_like_cg.py has the others."""
+
     def reasons(self, ranks, cases):
         """Runs each method on each case, which maps options to the reason expected."""
-        lines = [(f"-ksp_type {method} {options}", reason) for options, reason in cases.items() for method in METHODS]
+        lines = [(f"-ksp_type {method} -ksp_rpipe_strict {options}", reason)
+                 for options, reason in cases.items() for method in METHODS]
         results = self.cases(ranks, [line for line, _ in lines])
         for result, (_, reason) in zip(results, lines):
             self.assertRegex(result["reason"], reason, result)
@@ -76,7 +79,8 @@ class Endings(Case):
     def test_an_unattainable_tolerance_stops_like_cg(self):
         problems = ["-n 60 -ksp_rtol 1e-15", f"-f {matrix('nos7')} -ksp_rtol 1e-8"] + [
             f"-f {matrix(name)} -ksp_rtol 1e-13" for name in ("nos7", "nos3", "494_bus", "bcsstk14", "s1rmt3m1")]
-        results = self.cases(1, [f"{problem} -ksp_type {kind}" for problem in problems for kind in ("cg", *METHODS)])
+        results = self.cases(1, [f"{problem} -ksp_rpipe_strict -ksp_type {kind}"
+                                 for problem in problems for kind in ("cg", *METHODS)])
         for start in range(0, len(results), 4):
             cg = results[start]
             for ours in results[start + 1:start + 4]:

@@ -14,7 +14,7 @@ typedef struct {
 
 typedef struct {
   Solver                 solver, local;
-  PetscBool              fromOptions, skipsTest, errorIfNotConverged, reusesPC, resetsHistory;
+  PetscBool              fromOptions, skipsTest, errorIfNotConverged, reusesPC, resetsHistory, estimatesSpectrum, acceptsNegativeCurvature;
   KSPConvergedDefaultCtx test;
   PetscInt               tabLevel, checkFrom, historySize, monitors;
 } Header;
@@ -247,14 +247,16 @@ PetscErrorCode RPipeSettingsFindInnerShell(KSP ksp, PetscBool *found)
 PetscErrorCode RPipeSettingsPack(KSP ksp, RPipeBuffer *buffer)
 {
   const KSP_RPipe *rp     = ksp->data;
-  Header           header = {.fromOptions         = (PetscBool)(ksp->setfromoptionscalled > 0),
-                             .skipsTest           = (PetscBool)(ksp->converged == KSPConvergedSkip),
-                             .errorIfNotConverged = ksp->errorifnotconverged,
-                             .resetsHistory       = ksp->res_hist_reset,
-                             .tabLevel            = ((PetscObject)ksp)->tablevel,
-                             .checkFrom           = ksp->chknorm,
-                             .monitors            = ksp->numbermonitors,
-                             .historySize         = ksp->res_hist ? (PetscInt)ksp->res_hist_max : 0};
+  Header           header = {.fromOptions              = (PetscBool)(ksp->setfromoptionscalled > 0),
+                             .skipsTest                = (PetscBool)(ksp->converged == KSPConvergedSkip),
+                             .errorIfNotConverged      = ksp->errorifnotconverged,
+                             .resetsHistory            = ksp->res_hist_reset,
+                             .estimatesSpectrum        = ksp->calc_sings,
+                             .acceptsNegativeCurvature = RPipeAcceptsNegativeCurvature(ksp),
+                             .tabLevel                 = ((PetscObject)ksp)->tablevel,
+                             .checkFrom                = ksp->chknorm,
+                             .monitors                 = ksp->numbermonitors,
+                             .historySize              = ksp->res_hist ? (PetscInt)ksp->res_hist_max : 0};
 
   PetscFunctionBegin;
   if (ksp->converged == KSPConvergedDefault) header.test = *(KSPConvergedDefaultCtx *)ksp->cnvP;
@@ -281,6 +283,8 @@ PetscErrorCode RPipeSettingsApply(RPipeBuffer *list, KSP ksp, RPipeSettings **pe
   PetscCall(PetscObjectSetTabLevel((PetscObject)ksp, header->tabLevel));
   PetscCall(ConfigureAs(&header->solver, header->fromOptions, ksp));
   PetscCall(KSPSetErrorIfNotConverged(ksp, header->errorIfNotConverged));
+  PetscCall(KSPSetComputeSingularValues(ksp, header->estimatesSpectrum));
+  if (header->acceptsNegativeCurvature) RPipeAcceptNegativeCurvature(ksp);
   PetscCall(KSPSetCheckNormIteration(ksp, header->checkFrom));
   if (header->skipsTest) PetscCall(KSPSetConvergenceTest(ksp, KSPConvergedSkip, NULL, NULL));
   if (header->test.initialrtol) PetscCall(KSPConvergedDefaultSetUIRNorm(ksp));

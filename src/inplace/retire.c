@@ -33,6 +33,8 @@ PetscErrorCode RPipeRetire(KSP old, KSP live)
   old->rnorm     = live->rnorm;
   to->showsOlder = PETSC_FALSE;
   to->journal    = from->journal;
+  to->objective  = from->objective;
+  for (PetscInt k = 0; k < from->lanczos.count; k++) PetscCall(RPipeLanczosSet(&to->lanczos, k, from->lanczos.entries[k]));
   PetscCall(PetscRealloc(from->journal.recordCount * sizeof *to->records, &to->records));
   PetscCall(PetscArraycpy(to->records, from->records, from->journal.recordCount));
   PetscCall(ReturnSolution(live->vec_sol, old->vec_sol));

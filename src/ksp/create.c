@@ -1,8 +1,10 @@
+#include "ksp/cgcalls.h"
 #include "ksp/create.h"
 #include "ksp/ending.h"
 #include "ksp/options.h"
 #include "ksp/report.h"
 #include "ksp/solve.h"
+#include "ksp/spectrum.h"
 
 static PetscErrorCode KSPSetUp_RPipe(KSP ksp)
 {
@@ -50,6 +52,8 @@ static PetscErrorCode KSPDestroy_RPipe(KSP ksp)
   RPipeCallLayers(destroy, ksp);
   for (int layer = 0; layer < RPIPE_LAYER_COUNT; layer++) PetscCall(PetscFree(rp->layers.data[layer]));
   PetscCall(PetscFree(rp->records));
+  PetscCall(RPipeLanczosDestroy(&rp->lanczos));
+  PetscCall(RPipeComposeCGCalls(ksp, PETSC_FALSE));
   PetscCall(PetscFree(rp->replicas));
   PetscCall(KSPDestroyDefault(ksp));
   PetscCall(RPipeSetData(ksp, NULL));
@@ -73,6 +77,10 @@ PetscErrorCode RPipeCreate(KSP ksp, const RPipeMethod *method, const RPipeLayer 
   ksp->ops->view           = KSPView_RPipe;
   ksp->ops->setfromoptions = KSPSetFromOptions_RPipe;
   ksp->ops->buildsolution  = KSPBuildSolution_RPipe;
+
+  ksp->ops->computeextremesingularvalues = KSPComputeExtremeSingularValues_RPipe;
+  ksp->ops->computeeigenvalues           = KSPComputeEigenvalues_RPipe;
+  PetscCall(RPipeComposeCGCalls(ksp, PETSC_TRUE));
   PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_PRECONDITIONED, PC_LEFT, 3));
   PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_UNPRECONDITIONED, PC_LEFT, 2));
   PetscCall(KSPSetSupportedNorm(ksp, KSP_NORM_NATURAL, PC_LEFT, 2));

@@ -36,19 +36,22 @@ static PetscErrorCode Forget(KSP ksp)
   PetscCall(RPipeStateWipe(rp->state));
   PetscCall(RPipeReplicasDropAll(rp->replicas, RPIPE_KIND_CHECKPOINT));
   PetscCall(RPipeBufferDestroyList(&rp->replicas->unused));
+  PetscCall(RPipeLanczosDestroy(&rp->lanczos));
   memset(&rp->progress, 0xff, sizeof rp->progress);
   memset(&rp->journal, 0xff, sizeof rp->journal);
-  ksp->rnorm0 = ksp->ttol = rp->watch.peakNorm = rp->watch.latestNorm = NAN;
+  rp->watch   = (RPipeWatch){.latestNorm = NAN, .drift = NAN, .signOfA = rp->watch.signOfA, .signOfP = rp->watch.signOfP};
+  ksp->rnorm0 = ksp->ttol = NAN;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode Wipe(KSP ksp, PetscBool victim, PetscInt victims, const char names[])
 {
-  KSP_RPipe         *rp        = ksp->data;
-  const MPI_Comm     comm      = rp->partners->comm;
-  const PetscInt     iteration = rp->state->iteration;
-  const RPipeJournal journal   = rp->journal;
-  RPipeSnapshot      checkpoint;
+  KSP_RPipe          *rp        = ksp->data;
+  const MPI_Comm      comm      = rp->partners->comm;
+  const PetscInt      iteration = rp->state->iteration;
+  const RPipeJournal  journal   = rp->journal;
+  const RPipeProgress progress  = rp->progress;
+  RPipeSnapshot       checkpoint;
 
   PetscFunctionBegin;
   if (victim) PetscCall(Forget(ksp));
@@ -60,11 +63,12 @@ static PetscErrorCode Wipe(KSP ksp, PetscBool victim, PetscInt victims, const ch
     PetscCall(RPipeReplace(ksp));
     PetscFunctionReturn(PETSC_SUCCESS);
   }
-  rp->journal = journal;
-  rp->remark  = "more ranks were lost than the copies cover";
-  ksp->reason = KSP_DIVERGED_BREAKDOWN;
-  ksp->its    = iteration;
-  ksp->rnorm  = NAN;
+  rp->journal  = journal;
+  rp->progress = progress;
+  rp->remark   = "more ranks were lost than the copies cover";
+  ksp->reason  = KSP_DIVERGED_BREAKDOWN;
+  ksp->its     = iteration;
+  ksp->rnorm   = NAN;
   PetscCall(PetscFPrintf(comm, stderr,
                          "RPipe: cannot recover from the loss of rank %s at iteration %" PetscInt_FMT
                          ": %s (-ksp_rpipe_copies %" PetscInt_FMT ")\n",

@@ -5,13 +5,15 @@
 #include "ksp/solver.h"
 
 /* Shows a step to the monitors and the test, and sets ksp->reason or asks for a replacement in place of the update. */
-PetscErrorCode RPipeJudge(KSP ksp, const RPipeReport *report, PetscBool *needsReplacement);
+PetscErrorCode RPipeJudge(KSP ksp, RPipeReport *report, PetscBool *needsReplacement);
 /* The x of the iteration that they are at. */
 PetscErrorCode RPipeIterate(KSP ksp, Vec *x);
 /* Lets a convergence test that has missed the start of the solve see it. */
 PetscErrorCode RPipeReplayFirstTest(KSP ksp);
 /* Ends the solve if A or P turns out not to be symmetric. */
 PetscErrorCode RPipeBlameAsymmetry(KSP ksp);
+/* Collective. Whether x, with this true residual norm after ksp->its iterations, may end the solve with KSP_CONVERGED_HAPPY_BREAKDOWN. */
+PetscErrorCode RPipeIsAtAttainableAccuracy(KSP ksp, Vec x, PetscReal trueNorm, PetscBool *attained);
 /* Whether rtol and atol alone decide convergence. */
 PetscBool RPipeUsesTolerances(KSP ksp);
 /* The residual norm that the solve aims at, as far as it can be known, or 0. */

@@ -2,7 +2,7 @@
 
 /* What must be the same in the solve that takes an image. */
 typedef struct {
-  PetscInt64 headerSize, rowBytes, vectors, dataSize, history, fused, folded;
+  PetscInt64 headerSize, rowBytes, vectors, safer, dataSize, history, fused, folded;
 } Shape;
 
 typedef struct {
@@ -10,18 +10,24 @@ typedef struct {
   RPipeProgress progress;
   RPipeWatch    watch;
   PetscInt      iteration, step;
-  PetscReal     local[RPIPE_MAX_SUMS];
+  PetscReal     gamma, local[RPIPE_MAX_SUMS];
 } Header;
 
-static PetscErrorCode GetShape(const RPipeState *s, Shape *shape)
+static PetscErrorCode GetShape(const KSP_RPipe *rp, Shape *shape)
 {
-  PetscInt rows;
+  const RPipeState *s = rp->state;
+  PetscInt          rows;
 
   PetscFunctionBegin;
   PetscCall(VecGetLocalSize(s->x, &rows));
-  *shape =
-    (Shape){sizeof(Header), rows * (PetscInt64)sizeof(PetscScalar), s->ownedCount, (PetscInt64)s->method->dataSize, s->history, s->fused,
-            s->folded};
+  *shape = (Shape){sizeof(Header),
+                   rows * (PetscInt64)sizeof(PetscScalar),
+                   s->usedCount,
+                   rp->progress.safer,
+                   (PetscInt64)s->method->dataSize,
+                   s->history,
+                   s->fused,
+                   s->folded};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -37,16 +43,17 @@ PetscErrorCode RPipeImagePack(KSP ksp, RPipeBuffer *buffer)
 {
   const KSP_RPipe  *rp     = ksp->data;
   const RPipeState *s      = rp->state;
-  Header            header = {.progress = rp->progress, .watch = rp->watch, .iteration = s->iteration, .step = s->step};
+  Header            header = {.progress = rp->progress, .watch = rp->watch, .iteration = s->iteration, .step = s->step, .gamma = s->gamma};
 
   PetscFunctionBegin;
-  PetscCall(GetShape(s, &header.shape));
+  PetscCall(GetShape(rp, &header.shape));
   memcpy(header.local, s->local, sizeof header.local);
   PetscCall(RPipeBufferExpect(buffer, (size_t)(header.shape.vectors * header.shape.rowBytes)));
   PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
   PetscCall(RPipeBufferPut(buffer, (char *)s->data + s->method->scalarsOffset, s->method->dataSize - s->method->scalarsOffset));
-  for (PetscInt i = -1; i < s->ownedCount; i++)
+  for (PetscInt i = -1; i < s->usedCount; i++)
     if (Carried(s, i)) PetscCall(RPipeBufferPutVec(buffer, Carried(s, i)));
+  PetscCall(RPipeLanczosPack(&rp->lanczos, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -73,7 +80,7 @@ PetscErrorCode RPipeImageUnpack(KSP ksp, RPipeBuffer *buffer, PetscBool apply, P
   size_t        bytes;
 
   PetscFunctionBegin;
-  PetscCall(GetShape(s, &shape));
+  PetscCall(GetShape(rp, &shape));
   PetscCall(RPipeBufferNext(buffer, &header, &bytes));
   *fits = (PetscBool)(bytes == sizeof *header && !memcmp(&header->shape, &shape, sizeof shape));
   if (!*fits || !apply) PetscFunctionReturn(PETSC_SUCCESS);
@@ -81,11 +88,13 @@ PetscErrorCode RPipeImageUnpack(KSP ksp, RPipeBuffer *buffer, PetscBool apply, P
   rp->watch     = header->watch;
   s->iteration  = header->iteration;
   s->step       = header->step;
+  s->gamma      = header->gamma;
   s->unanchored = PETSC_TRUE;
   memcpy(s->local, header->local, sizeof s->local);
   PetscCall(RPipeBufferNext(buffer, &scalars, &bytes));
   PetscCall(PetscMemcpy((char *)s->data + s->method->scalarsOffset, scalars, bytes));
-  for (PetscInt i = -1; i < s->ownedCount; i++)
+  for (PetscInt i = -1; i < s->usedCount; i++)
     if (Carried(s, i)) PetscCall(UnpackVec(buffer, (size_t)shape.rowBytes, Carried(s, i)));
+  PetscCall(RPipeLanczosUnpack(&rp->lanczos, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

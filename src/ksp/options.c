@@ -1,4 +1,5 @@
 #include "comm/world.h"
+#include "ksp/cgcalls.h"
 #include "ksp/options.h"
 
 const char *const KSPRPipeRecoveries[] = {"reconstruct", "rollback", "KSPRPipeRecovery", "KSP_RPIPE_RECOVERY_", NULL};
@@ -129,6 +130,23 @@ PetscErrorCode KSPRPipeGetMonitor(KSP ksp, PetscBool *monitor)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode KSPRPipeSetStrict(KSP ksp, PetscBool strict)
+{
+  PetscFunctionBegin;
+  RPIPE_BEGIN_SETTER(ksp);
+  PetscValidLogicalCollectiveBool(ksp, strict, 2);
+  rp->options.strict = strict;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode KSPRPipeGetStrict(KSP ksp, PetscBool *strict)
+{
+  PetscFunctionBegin;
+  RPIPE_BEGIN_GETTER(ksp, strict);
+  *strict = rp->options.strict;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 /* It has a PC type only if the options give it one. An inexact preconditioner then gets CG around it. */
 PetscErrorCode RPipeCreateLocalKSP(KSP ksp, KSP *local)
 {
@@ -212,6 +230,9 @@ PetscErrorCode KSPSetFromOptions_RPipe(KSP ksp, RPipeOptionItems PetscOptionsObj
   if (given && (!rp->faults.text || strcmp(text, rp->faults.text) != 0)) PetscCall(KSPRPipeSetFail(ksp, text));
   PetscCall(PetscOptionsEnum("-ksp_rpipe_fail_mode", "What an injected failure does", "KSPRPipeSetFailMode", KSPRPipeFailModes,
                              (PetscEnum)o->failMode, (PetscEnum *)&o->failMode, NULL));
+  PetscCall(PetscOptionsBool("-ksp_rpipe_strict", "A tolerance that b - Ax cannot confirm, and an asymmetry, are divergence",
+                             "KSPRPipeSetStrict", o->strict, &o->strict, NULL));
+  PetscCall(RPipeSetCGFromOptions(ksp, PetscOptionsObject));
   RPipeCallLayers(setFromOptions, ksp, PetscOptionsObject);
   PetscCall(
     PetscOptionsBool("-ksp_rpipe_monitor", "Print each failure, repair and recovery", "KSPRPipeSetMonitor", o->monitor, &o->monitor, NULL));

@@ -1,3 +1,4 @@
+#include "ksp/region.h"
 #include "ksp/replace.h"
 #include "ksp/report.h"
 
@@ -19,6 +20,10 @@ PetscErrorCode RPipeReplace(KSP ksp)
   rp->uncommitted = PETSC_TRUE;
   for (int layer = RPIPE_LAYER_COUNT - 1; layer >= 0; layer--) RPipeCallLayer(layer, checkpoint, ksp);
   PetscCall(PetscLogEventBegin(RPIPE_Replace, ksp, 0, 0, 0));
+  if (s->method != RPipeMethodInForce(ksp) && progress->saferSince == progress->iteration && !RPipeHasRegion(ksp))
+    PetscCall(RPipeMonitor(ksp, "drift: going on by %s from iteration %d", RPipeMethodInForce(ksp)->name, (int)progress->iteration));
+  PetscCall(RPipeStateSetMethod(s, RPipeMethodInForce(ksp)));
+  s->gamma = progress->keepsResidual ? progress->gamma : 0;
   PetscCall(RPipeStateReplace(s, (PetscInt)progress->iteration, (PetscBool)progress->hasDirection, (PetscBool)progress->keepsResidual));
   PetscCall(PetscLogEventEnd(RPIPE_Replace, ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -77,8 +77,9 @@ PetscErrorCode KSPView_RPipe(KSP ksp, PetscViewer viewer)
   PetscFunctionBegin;
   PetscCall(PetscObjectTypeCompare((PetscObject)viewer, PETSCVIEWERASCII, &ascii));
   if (!ascii) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(PetscViewerASCIIPrintf(viewer, "  copies %" PetscInt_FMT ", recovery %s, replace every %" PetscInt_FMT ", monitor %s\n",
-                                   RPipeCopies(ksp), KSPRPipeRecoveries[o->recovery], o->period, o->monitor ? "on" : "off"));
+  PetscCall(PetscViewerASCIIPrintf(
+    viewer, "  copies %" PetscInt_FMT ", recovery %s, replace every %" PetscInt_FMT ", monitor %s, strict %s\n", RPipeCopies(ksp),
+    KSPRPipeRecoveries[o->recovery], o->period, o->monitor ? "on" : "off", o->strict ? "on" : "off"));
   PetscCall(PetscViewerASCIIPrintf(viewer, "  fail %s, fail mode %s\n", rp->faults.text ? rp->faults.text : "(none)",
                                    KSPRPipeFailModes[o->failMode]));
   RPipeCallLayers(view, ksp, viewer);
@@ -87,6 +88,9 @@ PetscErrorCode KSPView_RPipe(KSP ksp, PetscViewer viewer)
                                      rp->state->scatter->haloCount, rp->state->scatter->heldCount - rp->state->scatter->haloCount));
   for (PetscInt i = 0; i < rp->journal.recordCount; i++)
     PetscCall(PetscViewerASCIIPrintf(viewer, "  recovery %" PetscInt_FMT ": %s\n", i + 1, Describe(&rp->records[i], text, sizeof text)));
+  if (rp->progress.safer)
+    PetscCall(PetscViewerASCIIPrintf(viewer, "  took the safer steps of %s from iteration %d\n", RPipeMethodInForce(ksp)->name,
+                                     (int)rp->progress.saferSince));
   if (rp->remark) PetscCall(PetscViewerASCIIPrintf(viewer, "  stopped because %s\n", rp->remark));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -21,6 +21,7 @@ static PetscErrorCode PackJournal(KSP ksp, RPipeBuffer *buffer)
   PetscCall(RPipeBufferPut(buffer, &scalars, sizeof scalars));
   PetscCall(RPipeBufferPut(buffer, rp->records, rp->journal.recordCount * sizeof *rp->records));
   PetscCall(RPipeBufferPut(buffer, rp->faults.list, rp->faults.count * sizeof *rp->faults.list));
+  PetscCall(RPipeLanczosPack(&rp->lanczos, buffer));
   PetscCall(RPipeBufferPut(buffer, ksp->res_hist, ksp->res_hist ? rp->journal.historyLength * sizeof *ksp->res_hist : 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -43,6 +44,7 @@ static PetscErrorCode UnpackJournal(RPipeBuffer *buffer, KSP ksp)
   PetscCall(PetscMemcpy(rp->records, item, bytes));
   PetscCall(RPipeBufferNext(buffer, &item, &bytes));
   if (bytes == rp->faults.count * sizeof *rp->faults.list) PetscCall(PetscMemcpy(rp->faults.list, item, bytes));
+  PetscCall(RPipeLanczosUnpack(&rp->lanczos, buffer));
   PetscCall(RPipeBufferNext(buffer, &item, &bytes));
   ksp->res_hist_len = rp->journal.historyLength = ksp->res_hist ? PetscMin(bytes / sizeof *ksp->res_hist, (size_t)ksp->res_hist_max) : 0;
   PetscCall(PetscMemcpy(ksp->res_hist, item, ksp->res_hist_len * sizeof *ksp->res_hist));
@@ -79,6 +81,7 @@ typedef struct {
 static const char *ChooseStep(KSP ksp, const Position *position, PetscInt *step)
 {
   *step = -position->minusWholeStep;
+  if (!((KSP_RPipe *)ksp->data)->state->method->chainLength) return "plain steps send no copies";
   if (!position->history) return ksp->transpose_solve ? "the solve is transposed" : "the matrix does not store its entries";
   if (position->unsteady) return "the failure interrupted a replacement";
   if (*step < 1) return "the failure fell on a checkpoint, which is exact";
@@ -133,6 +136,8 @@ PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeSnapshot *checkpoi
   PetscCall(ShareJournal(ksp, survivor));
   saved.initialNorm = rp->progress.initialNorm; /* which the first checkpoint lacks */
   rp->progress      = saved;
+  if (rp->terms.continued) rp->progress.gamma = 0; /* it may be of another preconditioner */
+  PetscCall(RPipeStateSetMethod(s, RPipeMethodInForce(ksp)));
 
   if (record.strategy == KSP_RPIPE_RECOVERY_RECONSTRUCT) {
     why = ChooseStep(ksp, &position, &step);
@@ -144,7 +149,7 @@ PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeSnapshot *checkpoi
   else {
     /* The first checkpoint was taken before any norm was known. */
     if (!rp->progress.iteration) rp->progress.normAtFloor = rp->progress.bestNorm = rp->progress.bestNormAtProbe = rp->progress.initialNorm;
-    rp->progress.iteration += step * rp->method->iterationsInStep;
+    rp->progress.iteration += step * s->method->iterationsInStep;
     rp->progress.hasDirection = PETSC_TRUE;
   }
 

@@ -5,7 +5,8 @@
 #include "ksp/solver.h"
 
 PetscBool RPipeReplacementIsDue(KSP ksp);
-/* Decides how the coming replacement treats r, and ends a solve that an asymmetry has stalled. */
+
+/* Sets the progress that the coming replacement starts from. With strict endings, ends a solve that an asymmetry has stalled. */
 PetscErrorCode RPipeReview(KSP ksp);
 
 #endif

@@ -1,10 +1,13 @@
 #include "comm/world.h"
+#include "ksp/drift.h"
 #include "ksp/drill.h"
 #include "ksp/ending.h"
+#include "ksp/region.h"
 #include "ksp/replace.h"
 #include "ksp/report.h"
 #include "ksp/schedule.h"
 #include "ksp/solve.h"
+#include "ksp/spectrum.h"
 #include "redundancy/matrixcopy.h"
 
 static const char citation[] = "@inproceedings{LevonyakPacherGansterer2020,\n"
@@ -39,10 +42,8 @@ static PetscErrorCode Prepare(KSP ksp)
     PetscCall(RPipeReplicasEmpty(rp->replicas));
   }
   if (!rp->partners) PetscCall(RPipePartnersCreate(PetscObjectComm((PetscObject)ksp), copies, &rp->partners));
-  /* With one vector to a step, the copies of the step before are needed too. */
-  const PetscInt depth = history + (rp->method->iterationsInStep == 1);
-
-  if (reconstructs) PetscCall(RPipeScatterSetUp(A, rp->partners, depth, rp->method->iterationsInStep, &rp->state->scatter));
+  if (reconstructs)
+    PetscCall(RPipeScatterSetUp(A, rp->partners, RPipeCopyDepth(rp->state), rp->method->iterationsInStep, &rp->state->scatter));
   else PetscCall(RPipeScatterDestroy(&rp->state->scatter));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -54,8 +55,9 @@ static PetscErrorCode StartAfresh(KSP ksp)
 
   PetscFunctionBegin;
   rp->solves++;
-  rp->progress = (RPipeProgress){0};
-  rp->times    = (RPipeTimes){0};
+  rp->lanczos.count = 0;
+  rp->progress      = (RPipeProgress){.safer = RPipeHasRegion(ksp) ? RPIPE_SAFER_PLAIN_CG : RPIPE_SAFER_NONE};
+  rp->times         = (RPipeTimes){0};
   rp->journal =
     (RPipeJournal){.reported = -1, .injectedAt = -1, .historyLength = ksp->res_hist_len, .deaths = RPipeWorldLastRepair()->deaths};
   PetscCall(RPipeReplicasDropAll(rp->replicas, RPIPE_KIND_CHECKPOINT));
@@ -93,14 +95,16 @@ static PetscErrorCode Iterate(KSP ksp)
   if (!ksp->reason) PetscCall(RPipeReplace(ksp));
   while (!ksp->reason) {
     RPipeCallLayers(step, ksp);
-    PetscCall(rp->method->step(s, &report));
+    PetscCall(s->method->step(s, &report));
     if (rp->uncommitted) PetscCall(RPipeCommit(ksp));
     PetscCall(RPipeDrill(ksp, &struck));
     if (struck) continue;
 
     PetscCall(RPipeJudge(ksp, &report, &replace));
     if (ksp->reason) break;
+    RPipeObserve(ksp, &report, &replace);
     if (!replace) {
+      PetscCall(RPipeRecordCoefficients(ksp, &report));
       PetscCall(PetscLogEventBegin(RPIPE_Update, ksp, 0, 0, 0));
       PetscCall(RPipeStateAdvance(s, &replace));
       PetscCall(PetscLogEventEnd(RPIPE_Update, ksp, 0, 0, 0));
@@ -109,8 +113,6 @@ static PetscErrorCode Iterate(KSP ksp)
 
     PetscCall(RPipeReview(ksp));
     if (ksp->reason) break;
-    rp->progress.iteration    = s->iteration;
-    rp->progress.hasDirection = PETSC_TRUE;
     PetscCall(RPipeReplace(ksp));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -122,6 +124,7 @@ static PetscErrorCode End(KSP ksp)
   Vec        x;
 
   PetscFunctionBegin;
+  if (RPipeHasRegion(ksp)) PetscCall(RPipeMeasureObjective(ksp));
   RPipeCallLayers(finish, ksp);
   PetscCall(RPipeIterate(ksp, &x));
   /* No rank may give up its checkpoints while another could still need them. */

@@ -41,3 +41,19 @@ PetscInt RPipeCopies(KSP ksp)
   MPI_Comm_size(PetscObjectComm((PetscObject)ksp), &size);
   return PetscMin(wanted < 0 ? 1 : wanted, size - 1);
 }
+
+const RPipeMethod *RPipeMethodInForce(KSP ksp)
+{
+  const KSP_RPipe *rp = ksp->data;
+
+  switch (rp->progress.safer) {
+  case RPIPE_SAFER_PIPELINED_CG:
+    return &RPipeMethodCG;
+  case RPIPE_SAFER_PLAIN_CG:
+    return &RPipeMethodPlainCG;
+  case RPIPE_SAFER_PLAIN_CR:
+    return &RPipeMethodPlainCR;
+  default:
+    return rp->method;
+  }
+}

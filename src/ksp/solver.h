@@ -5,7 +5,7 @@
 #include <rpipe.h>
 #include "ksp/layer.h"
 #include "ksp/signature.h"
-#include "methods/method.h"
+#include "methods/lanczos.h"
 #include "recovery/checkpoint.h"
 #include "recovery/faults.h"
 
@@ -15,7 +15,8 @@ typedef struct {
   KSPRPipeRecovery recovery;
   PetscInt         period;
   KSPRPipeFailMode failMode;
-  PetscBool        monitor;
+  PetscBool        monitor, strict;
+  PetscReal        radius, objectiveTarget; /* as KSPCG has them; 0 is none */
 } RPipeOptions;
 
 /* One recovery. */
@@ -44,9 +45,12 @@ typedef struct {
 
 /* What the loop has seen of the steps since the last replacement. It is the same on all ranks. */
 typedef struct {
-  PetscReal latestNorm, peakNorm; /* of the residual */
-  PetscReal signOfA, signOfP;
-  PetscBool refuted; /* r has drifted from b - Ax, so the coming replacement must not keep it */
+  PetscReal         latestNorm; /* of the residual */
+  PetscReal         drift;      /* the largest that a step has reported */
+  RPipeCoefficients latest;     /* of the iteration before */
+  PetscReal         signOfA, signOfP;
+  PetscBool         unsound; /* a quadratic form has the wrong sign */
+  PetscBool         refuted; /* r has drifted from b - Ax, so the coming replacement must not keep it */
 } RPipeWatch;
 
 /* What the layers decide about a solve. */
@@ -79,6 +83,8 @@ typedef struct {
   PetscBool       showsOlder;  /* the monitors and the test are at the first of a step's two iterations */
   RPipeJournal    journal;
   RPipeRecord    *records;
+  RPipeLanczos    lanczos;   /* only if the application wants eigenvalues */
+  PetscReal       objective; /* at the end of a solve in a trust region */
   RPipeTimes      times;
   const char     *remark; /* on an ending whose reason does not say it all */
 } KSP_RPipe;
@@ -87,6 +93,9 @@ typedef struct {
 PetscErrorCode RPipeSetData(KSP ksp, KSP_RPipe *rp);
 /* Returns NULL for a KSP of another type. */
 KSP_RPipe *RPipeData(KSP ksp);
+
+/* The method that the progress names: the KSP's own, or a safer one. */
+const RPipeMethod *RPipeMethodInForce(KSP ksp);
 
 /* The copies in force: those asked for, or as many as the ranks allow. */
 PetscInt RPipeCopies(KSP ksp);

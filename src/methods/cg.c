@@ -25,10 +25,12 @@ static PetscErrorCode Step(RPipeState *state, RPipeReport *report)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-const RPipeMethod RPipeMethodCG = {.dataSize         = sizeof(RPipePipelined),
+const RPipeMethod RPipeMethodCG = {.name             = "pipelined CG",
+                                   .dataSize         = sizeof(RPipePipelined),
                                    .scalarsOffset    = offsetof(RPipePipelined, alpha),
                                    .iterationsInStep = 1,
                                    .chainLength      = 4,
+                                   .safer            = RPIPE_SAFER_PLAIN_CG,
                                    .create           = RPipePipelinedCreate,
                                    .replace          = Replace,
                                    .step             = Step,

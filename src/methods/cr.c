@@ -31,12 +31,15 @@ static PetscErrorCode Step(RPipeState *state, RPipeReport *report)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-const RPipeMethod RPipeMethodCR = {.dataSize         = sizeof(RPipePipelined),
-                                   .scalarsOffset    = offsetof(RPipePipelined, alpha),
-                                   .iterationsInStep = 1,
-                                   .chainLength      = 4,
-                                   .create           = RPipePipelinedCreate,
-                                   .replace          = Replace,
-                                   .step             = Step,
-                                   .advance          = RPipePipelinedAdvance,
-                                   .recall           = RPipePipelinedRecall};
+const RPipeMethod RPipeMethodCR = {.name              = "pipelined CR",
+                                   .dataSize          = sizeof(RPipePipelined),
+                                   .scalarsOffset     = offsetof(RPipePipelined, alpha),
+                                   .iterationsInStep  = 1,
+                                   .chainLength       = 4,
+                                   .minimizesResidual = PETSC_TRUE,
+                                   .safer             = RPIPE_SAFER_PLAIN_CR,
+                                   .create            = RPipePipelinedCreate,
+                                   .replace           = Replace,
+                                   .step              = Step,
+                                   .advance           = RPipePipelinedAdvance,
+                                   .recall            = RPipePipelinedRecall};

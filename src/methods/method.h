@@ -1,5 +1,5 @@
 /*
-  A pipelined method, as the solve loop sees it. It knows nothing of how failures are found.
+  A method, as the solve loop sees it. It knows nothing of how failures are found.
 
   A Hermitian system is a real symmetric one of twice the size, so all coefficients and inner products here are real.
 */
@@ -17,7 +17,7 @@
 #define RPIPE_MAX_LAG     2
 #define RPIPE_MAX_HISTORY (RPIPE_MAX_LAG + 1)
 #define RPIPE_MAX_CHAIN   6
-#define RPIPE_MAX_SUMS    12
+#define RPIPE_MAX_SUMS    16
 #define RPIPE_MAX_VECTORS 32
 
 typedef struct RPipeMethod RPipeMethod;
@@ -40,29 +40,51 @@ typedef struct {
   PetscInt           step;       /* since the last replacement */
   PetscBool          steady;     /* the vectors are those of this step, not halfway to the next */
   PetscBool          unanchored; /* the steps did not start from the latest checkpoint, so they cannot be reconstructed */
+  PetscReal          gamma;      /* of the iteration that p belongs to, with which plain steps go on unchanged; or 0 */
   PetscReal          local[RPIPE_MAX_SUMS], sums[RPIPE_MAX_SUMS];
   MPI_Request        reduction;
   Vec                owned[RPIPE_MAX_VECTORS];
-  PetscInt           ownedCount;
+  PetscInt           ownedCount, usedCount; /* the present method uses the first so many */
 } RPipeState;
+
+/* Of one iteration: rho = (r,Pr), and alpha = gamma / sigma. gamma is rho for CG, and (Pr,APr) for CR. */
+typedef struct {
+  PetscReal rho, gamma, alpha;
+} RPipeCoefficients;
 
 /* What a step's reduction tells. */
 typedef struct {
   PetscReal norm[2];  /* of each iteration of the step, the oldest first; the last is state->iteration */
   PetscReal ofA, ofP; /* values of quadratic forms, which keep their signs while A and P are definite */
+  PetscReal drift;    /* how far the vectors that stand for Au and Pr are from them, relative to their size */
+  /* Of the iterations that advance() will take. */
+  PetscInt          count;
+  RPipeCoefficients coefficients[2];
 } RPipeReport;
 
+/* The methods that a solve can step down to. State files hold these values. */
+typedef enum {
+  RPIPE_SAFER_NONE,
+  RPIPE_SAFER_PIPELINED_CG,
+  RPIPE_SAFER_PLAIN_CG,
+  RPIPE_SAFER_PLAIN_CR
+} RPipeSafer;
+
 struct RPipeMethod {
-  size_t    dataSize, scalarsOffset; /* its data holds vectors, and from this offset on only numbers */
-  PetscInt  iterationsInStep;        /* a step also copies one vector for each, the newest first */
-  PetscInt  chainLength;
-  PetscReal drift; /* of r from b - Ax in 50 iterations, relative to r; 0 if that is too small to slow convergence */
+  const char *name;
+  size_t      dataSize, scalarsOffset; /* its data holds vectors, and from this offset on only numbers */
+  PetscInt    iterationsInStep;        /* a step also copies one vector for each, the newest first */
+  PetscInt    chainLength;             /* 0 if it cannot be reconstructed */
+  PetscBool   minimizesResidual;       /* it is a form of CR */
+  RPipeSafer  safer;                   /* what takes over if it drifts too fast */
 
   PetscErrorCode (*create)(RPipeState *s);
   /* Makes the whole state from x, from p if there is a direction, and from r. */
   PetscErrorCode (*replace)(RPipeState *s, PetscBool hasDirection);
   /* One reduction, in flight during the products. Changes nothing that recall() reads. */
   PetscErrorCode (*step)(RPipeState *s, RPipeReport *report);
+  /* The rest of a step that has more than one reduction, once the test has asked for it. Fills all of the report but its norm. */
+  PetscErrorCode (*finishStep)(RPipeState *s, RPipeReport *report);
   /* The updates, and the local part of the next reduction. Adds to s->iteration. */
   PetscErrorCode (*advance)(RPipeState *s, PetscBool *needsReplacement);
   /* The x of the iteration before, if a step takes two. */
@@ -75,10 +97,12 @@ struct RPipeMethod {
   PetscErrorCode (*recall)(const RPipeState *s, PetscInt step, PetscReal *const level[], PetscReal *const direction[]);
 };
 
-extern const RPipeMethod RPipeMethodCG, RPipeMethodCR, RPipeMethodTwoCG;
+extern const RPipeMethod RPipeMethodCG, RPipeMethodCR, RPipeMethodTwoCG, RPipeMethodPlainCG, RPipeMethodPlainCR;
 
 /* state.c. All are collective but the last two. Preparing makes *state for the KSP's present system, or keeps it if it fits. */
 PetscErrorCode RPipeStatePrepare(KSP ksp, const RPipeMethod *method, PetscInt history, RPipeState **state);
+/* Changes to another method, which must then be given its state by a replacement. Keeps x, r and p. */
+PetscErrorCode RPipeStateSetMethod(RPipeState *s, const RPipeMethod *method);
 PetscErrorCode RPipeStateDestroy(RPipeState **state);
 PetscErrorCode RPipeStateReplace(RPipeState *s, PetscInt iteration, PetscBool hasDirection, PetscBool keepsResidual);
 PetscErrorCode RPipeStateAdvance(RPipeState *s, PetscBool *needsReplacement);
@@ -88,8 +112,16 @@ PetscErrorCode RPipeStateWipe(RPipeState *s);
 /* The product of a step: A vectors[0], with copies of the vectors if they are wanted. */
 PetscErrorCode RPipeStepMult(RPipeState *s, const Vec vectors[], Vec product);
 
+/* The steps of copies that the scatter keeps. With one vector to a step, those of the step before are needed too. */
+static inline PetscInt RPipeCopyDepth(const RPipeState *s)
+{
+  return s->history + (s->method->iterationsInStep == 1);
+}
+
 /* sums.c. Sets s->local[first + i] to the local part of the inner product of pairs[2 * i] and pairs[2 * i + 1]. */
 PetscErrorCode RPipeLocalSums(RPipeState *s, PetscInt first, PetscInt count, const Vec pairs[]);
+/* The two vectors whose inner product is the square of the solver's norm, with u = Pr. */
+#define RPIPE_NORM_PAIR(s, r, u) ((s)->norm == KSP_NORM_PRECONDITIONED ? (u) : (r)), ((s)->norm == KSP_NORM_UNPRECONDITIONED ? (r) : (u))
 PetscErrorCode RPipeReduceBegin(RPipeState *s, PetscInt count);
 PetscErrorCode RPipeReduceEnd(RPipeState *s);
 PetscErrorCode RPipeReduce(RPipeState *s, PetscInt count, const Vec pairs[]);
@@ -100,7 +132,10 @@ PetscErrorCode RPipeNormOfScratch(RPipeState *s, PetscReal *norm);
 PetscErrorCode RPipeTrueNorm(RPipeState *s, Vec x, PetscReal *norm);
 /* The rounding error of b - Ax, below which no residual can be confirmed. */
 PetscErrorCode RPipeFloor(RPipeState *s, Vec x, PetscReal *floor);
-/* Whether A and P act as symmetric operators on the vectors that the method would build from r. */
+/* The same for an A that is not quite linear, as a product by differences is not. It costs three products. */
+PetscErrorCode RPipeFloorOfInexact(RPipeState *s, Vec x, PetscReal *floor);
+PetscErrorCode RPipeProbeLinearity(RPipeState *s, PetscBool *linearP);
+/* An operator counts as symmetric if it is so in general, or on the vectors that the method would build from r. */
 PetscErrorCode RPipeProbeSymmetry(RPipeState *s, PetscBool *symmetricA, PetscBool *symmetricP);
 
 /* reconstruct.c */

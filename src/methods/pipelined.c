@@ -20,11 +20,11 @@ PetscErrorCode RPipePipelinedCreate(RPipeState *state)
 static PetscErrorCode FormSums(RPipeState *state, Vec m)
 {
   const RPipePipelined *v = state->data;
-  const Vec             r = state->r, left = state->norm == KSP_NORM_PRECONDITIONED ? v->u : r,
-            right   = state->norm == KSP_NORM_UNPRECONDITIONED ? r : v->u;
-  const Vec pairs[] = {r, v->u, v->w, v->u, left, right, m, v->w};
 
-  return RPipeLocalSums(state, 0, state->folded ? SUM_COUNT : SUM_MW, pairs);
+  PetscFunctionBegin;
+  PetscCall(RPipeLocalSums(state, SUM_RU, 3, (const Vec[]){state->r, v->u, v->w, v->u, RPIPE_NORM_PAIR(state, state->r, v->u)}));
+  if (state->folded) PetscCall(RPipeLocalSums(state, SUM_MW, 1, (const Vec[]){m, v->w}));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 /* x += tp, and the same for its images. */
@@ -70,6 +70,7 @@ PetscErrorCode RPipePipelinedReplace(RPipeState *state, PetscBool hasDirection, 
     for (int i = 0; i < 4; i++) PetscCall(VecZeroEntries(directions[i]));
   }
   if (state->folded) PetscCall(KSP_PCApply(ksp, v->w, v->m[0]));
+  state->local[SUM_OLD_NU] = state->local[SUM_OLD_MW] = state->local[SUM_OLD_MR] = 0;
   PetscCall(FormSums(state, v->m[0]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -77,13 +78,17 @@ PetscErrorCode RPipePipelinedReplace(RPipeState *state, PetscBool hasDirection, 
 void RPipePipelinedConclude(RPipeState *state, PetscReal gamma, PetscReal delta, RPipeReport *report)
 {
   RPipePipelined *v    = state->data;
-  const PetscReal beta = state->step ? gamma / v->gamma : v->firstBeta;
+  const PetscReal beta = state->step ? gamma / v->gamma : v->firstBeta, *sums = state->sums;
 
   v->gamma                    = gamma;
   v->sigma                    = delta - beta * beta * v->sigma;
   v->beta[SLOT(state->step)]  = beta;
   v->alpha[SLOT(state->step)] = gamma / v->sigma;
-  *report                     = (RPipeReport){.norm = {PetscSqrtReal(PetscAbsReal(state->sums[SUM_NORM]))}};
+  *report                     = (RPipeReport){
+                        .norm = {PetscSqrtReal(PetscAbsReal(sums[SUM_NORM]))}, .count = 1, .coefficients = {{sums[SUM_RU], gamma, gamma / v->sigma}}};
+  if (state->step) report->drift = PetscAbsReal(sums[SUM_OLD_NU] / sums[SUM_OLD_MW] - 1);
+  if (state->step && !state->folded) report->drift += PetscAbsReal(sums[SUM_OLD_MR] / v->wu - 1);
+  v->wu = sums[SUM_WU];
 }
 
 /* The arrays of a pass, the read ones first. */
@@ -104,14 +109,18 @@ enum {
 
 INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool folded, PetscReal alpha, PetscReal beta, Lanes sums[])
 {
-  Lanes       r = Load(a[R] + i, width), w = Load(a[W] + i, width), m = {0};
-  const Lanes d = folded ? Load(a[D] + i, width) : m;
+  Lanes       r = Load(a[R] + i, width), w = Load(a[W] + i, width);
+  const Lanes d = folded ? Load(a[D] + i, width) : (Lanes){0}, n = Load(a[N] + i, width);
+  Lanes       m = folded ? d * w : Load(a[M] + i, width);
   Lanes       u = folded ? d * r : Load(a[U] + i, width);
-  const Lanes z = Load(a[N] + i, width) + beta * Load(a[Z] + i, width);
+  const Lanes z = n + beta * Load(a[Z] + i, width);
   const Lanes s = w + beta * Load(a[S] + i, width);
   const Lanes p = u + beta * Load(a[P] + i, width);
   const Lanes x = Load(a[X] + i, width) + alpha * p;
 
+  sums[5] += n * u;
+  sums[6] += m * w;
+  if (!folded) sums[7] += m * r;
   r -= alpha * s;
   w -= alpha * z;
   if (folded) {
@@ -119,7 +128,7 @@ INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool
     m = d * w;
     STORE(a[M] + i, m, width);
   } else {
-    const Lanes q = Load(a[M] + i, width) + beta * Load(a[Q] + i, width);
+    const Lanes q = m + beta * Load(a[Q] + i, width);
 
     u -= alpha * q;
     STORE(a[Q] + i, q, width);
@@ -135,22 +144,25 @@ INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool
   sums[1] += w * u;
   sums[2] += r * r;
   sums[3] += u * u;
-  sums[4] += m * w;
+  if (folded) sums[4] += m * w;
 }
 
 FOR_EACH_PROCESSOR static void Update(size_t n, PetscReal *const arrays[], PetscBool folded, KSPNormType norm, PetscReal alpha,
                                       PetscReal beta, PetscReal totals[])
 {
   PetscReal *a[ARRAYS]; /* a copy that no store can alias, so it stays in registers */
-  Lanes      sums[5] = {{0}};
+  Lanes      sums[8] = {{0}};
 
   memcpy(a, arrays, sizeof a);
   if (folded) FOR_LANES(n, UpdateLanes(a, i, width, PETSC_TRUE, alpha, beta, sums));
   else FOR_LANES(n, UpdateLanes(a, i, width, PETSC_FALSE, alpha, beta, sums));
-  totals[SUM_RU]   = TOTAL(sums[0]);
-  totals[SUM_WU]   = TOTAL(sums[1]);
-  totals[SUM_MW]   = TOTAL(sums[4]);
-  totals[SUM_NORM] = norm == KSP_NORM_NATURAL ? totals[SUM_RU] : (norm == KSP_NORM_PRECONDITIONED ? TOTAL(sums[3]) : TOTAL(sums[2]));
+  totals[SUM_RU]     = TOTAL(sums[0]);
+  totals[SUM_WU]     = TOTAL(sums[1]);
+  totals[SUM_MW]     = TOTAL(sums[4]);
+  totals[SUM_OLD_NU] = TOTAL(sums[5]);
+  totals[SUM_OLD_MW] = TOTAL(sums[6]);
+  totals[SUM_OLD_MR] = TOTAL(sums[7]);
+  totals[SUM_NORM]   = norm == KSP_NORM_NATURAL ? totals[SUM_RU] : (norm == KSP_NORM_PRECONDITIONED ? TOTAL(sums[3]) : TOTAL(sums[2]));
 }
 
 PetscErrorCode RPipePipelinedAdvance(RPipeState *state, PetscBool *needsReplacement)
@@ -169,8 +181,9 @@ PetscErrorCode RPipePipelinedAdvance(RPipeState *state, PetscBool *needsReplacem
     PetscCall(OpenArrays(ARRAYS, vectors, M, arrays, &reals));
     Update(reals, arrays, state->folded, state->norm, alpha, beta, state->local);
     PetscCall(CloseArrays(ARRAYS, vectors, M, arrays));
-    PetscCall(LogFlops(state->folded ? 25 : 24, reals));
+    PetscCall(LogFlops(30, reals));
   } else {
+    PetscCall(RPipeLocalSums(state, SUM_OLD_NU, 3, (const Vec[]){n, v->u, m, v->w, m, state->r}));
     PetscCall(VecAYPX(v->z, beta, n));
     PetscCall(VecAYPX(v->q, beta, m));
     PetscCall(VecAYPX(v->s, beta, v->w));
@@ -178,6 +191,7 @@ PetscErrorCode RPipePipelinedAdvance(RPipeState *state, PetscBool *needsReplacem
     PetscCall(Move(state, alpha));
     PetscCall(FormSums(state, m));
   }
+  state->gamma = v->gamma;
   state->iteration++;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

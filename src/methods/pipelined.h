@@ -10,6 +10,7 @@ typedef struct {
   Vec       m[RPIPE_MAX_HISTORY], n[RPIPE_MAX_HISTORY];
   PetscReal alpha[RPIPE_MAX_HISTORY + 1], beta[RPIPE_MAX_HISTORY + 1]; /* of the latest steps */
   PetscReal gamma, sigma;                                              /* of the latest step; alpha = gamma / sigma */
+  PetscReal wu;                                                        /* (w,u) of the latest step */
   PetscReal firstBeta;                                                 /* from the realignment */
 } RPipePipelined;
 
@@ -18,6 +19,10 @@ enum {
   SUM_RU,
   SUM_WU,
   SUM_NORM,
+  /* Of the step before. (n,u) = (m,w) holds while w = Au, and (m,r) = (w,u) while u = Pr. */
+  SUM_OLD_NU,
+  SUM_OLD_MW,
+  SUM_OLD_MR,
   SUM_MW, /* made by a folded pass only */
   SUM_COUNT
 };

@@ -16,7 +16,7 @@ static PetscErrorCode Norm(RPipeState *s, PetscReal *norm)
 
   PetscFunctionBegin;
   if (s->norm != KSP_NORM_UNPRECONDITIONED) PetscCall(KSP_PCApply(s->ksp, r, u));
-  PetscCall(VecDot(s->norm == KSP_NORM_PRECONDITIONED ? u : r, s->norm == KSP_NORM_UNPRECONDITIONED ? r : u, &square));
+  PetscCall(VecDot(RPIPE_NORM_PAIR(s, r, u), &square));
   *norm = PetscSqrtReal(PetscAbsReal(PetscRealPart(square)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -58,6 +58,75 @@ PetscErrorCode RPipeFloor(RPipeState *s, Vec x, PetscReal *floor)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* The same numbers from 0 to 1, whatever the layout. */
+static PetscErrorCode FillWithNoise(Vec v, uint64_t seed)
+{
+  PetscScalar *values;
+  PetscInt     first, end;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetOwnershipRange(v, &first, &end));
+  PetscCall(VecGetArrayWrite(v, &values));
+  for (PetscInt row = first; row < end; row++) {
+    const uint64_t mixed = ((uint64_t)row + (seed << 40)) * 0x9e3779b97f4a7c15U;
+
+    values[row - first] = 0x1p-53 * (PetscReal)((mixed ^ mixed >> 32) * 0x9e3779b97f4a7c15U >> 11);
+  }
+  PetscCall(VecRestoreArrayWrite(v, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode ApplyA(RPipeState *s, Vec v, Vec image)
+{
+  return KSP_MatMult(s->ksp, s->A, v, image);
+}
+
+static PetscErrorCode ApplyP(RPipeState *s, Vec v, Vec image)
+{
+  return KSP_PCApply(s->ksp, v, image);
+}
+
+/* Takes the images of two uneven parts of v from scratch[0]. A multiple of v would not do: inexact operators scale exactly. */
+static PetscErrorCode SubtractParts(RPipeState *s, PetscErrorCode (*apply)(RPipeState *, Vec, Vec), Vec v)
+{
+  Vec part;
+
+  PetscFunctionBegin;
+  PetscCall(VecDuplicate(v, &part));
+  PetscCall(FillWithNoise(part, 1));
+  PetscCall(VecPointwiseMult(part, part, v));
+  for (int half = 0; half < 2; half++) {
+    if (half) PetscCall(VecAYPX(part, -1, v));
+    PetscCall(apply(s, part, s->scratch[1]));
+    PetscCall(VecAXPY(s->scratch[0], -1, s->scratch[1]));
+  }
+  PetscCall(VecDestroy(&part));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeFloorOfInexact(RPipeState *s, Vec x, PetscReal *floor)
+{
+  PetscFunctionBegin;
+  PetscCall(ApplyA(s, x, s->scratch[0]));
+  PetscCall(SubtractParts(s, ApplyA, x));
+  PetscCall(RPipeNormOfScratch(s, floor));
+  *floor /= PETSC_SQRT2;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeProbeLinearity(RPipeState *s, PetscBool *linearP)
+{
+  PetscReal size, miss;
+
+  PetscFunctionBegin;
+  PetscCall(ApplyP(s, s->r, s->scratch[0]));
+  PetscCall(VecNorm(s->scratch[0], NORM_2, &size));
+  PetscCall(SubtractParts(s, ApplyP, s->r));
+  PetscCall(VecNorm(s->scratch[0], NORM_2, &miss));
+  *linearP = (PetscBool) !(miss > PETSC_SQRT_MACHINE_EPSILON * size);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 /* Compares (b, Ba) with (a, Bb). */
 static PetscErrorCode LooksSymmetric(Vec a, Vec Ba, Vec b, Vec Bb, PetscBool *symmetric)
 {
@@ -73,21 +142,38 @@ static PetscErrorCode LooksSymmetric(Vec a, Vec Ba, Vec b, Vec Bb, PetscBool *sy
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeProbeSymmetry(RPipeState *s, PetscBool *symmetricA, PetscBool *symmetricP)
+/* With u = Pr, w = Au, m = Pw and n = Am. P is taken without the null space, whose removal is symmetric only on the range of A. */
+static PetscErrorCode ProbeFrom(RPipeState *s, Vec r, const Vec work[2], PetscBool *symmetricA, PetscBool *symmetricP)
 {
-  const Vec u = s->scratch[0], w = s->scratch[1];
-  Vec       m, n;
+  const Vec u = s->scratch[0], w = s->scratch[1], m = work[0], n = work[1];
+  PetscBool symmetric;
 
   PetscFunctionBegin;
-  PetscCall(VecDuplicate(u, &m));
-  PetscCall(VecDuplicate(u, &n));
-  PetscCall(KSP_PCApply(s->ksp, s->r, u));
+  PetscCall(PCApply(s->ksp->pc, r, u));
   PetscCall(KSP_MatMult(s->ksp, s->A, u, w));
-  PetscCall(KSP_PCApply(s->ksp, w, m));
+  PetscCall(PCApply(s->ksp->pc, w, m));
   PetscCall(KSP_MatMult(s->ksp, s->A, m, n));
-  PetscCall(LooksSymmetric(u, w, m, n, symmetricA));
-  PetscCall(LooksSymmetric(s->r, u, w, m, symmetricP));
-  PetscCall(VecDestroy(&m));
-  PetscCall(VecDestroy(&n));
+  PetscCall(LooksSymmetric(u, w, m, n, &symmetric));
+  if (symmetric) *symmetricA = PETSC_TRUE;
+  PetscCall(LooksSymmetric(r, u, w, m, &symmetric));
+  if (symmetric) *symmetricP = PETSC_TRUE;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* r alone can mislead: in the null space of a singular A, its images are rounding error. So a vector in A's range must agree. */
+PetscErrorCode RPipeProbeSymmetry(RPipeState *s, PetscBool *symmetricA, PetscBool *symmetricP)
+{
+  Vec *work;
+
+  PetscFunctionBegin;
+  *symmetricA = *symmetricP = PETSC_FALSE;
+  PetscCall(VecDuplicateVecs(s->r, 3, &work));
+  PetscCall(ProbeFrom(s, s->r, work, symmetricA, symmetricP));
+  if (!*symmetricA || !*symmetricP) {
+    PetscCall(FillWithNoise(work[0], 2));
+    PetscCall(KSP_MatMult(s->ksp, s->A, work[0], work[2]));
+    PetscCall(ProbeFrom(s, work[2], work, symmetricA, symmetricP));
+  }
+  PetscCall(VecDestroyVecs(3, &work));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

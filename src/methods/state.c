@@ -1,28 +1,46 @@
 /* The life of a method's state, and what all methods do alike in it. */
 #include "methods/method.h"
 
+/* r, p and the scratch vectors are the first that the state owns. */
+#define SHARED_VECTORS 4
+
 PetscErrorCode RPipeStateNewVec(RPipeState *s, Vec *v)
 {
   PetscFunctionBegin;
-  PetscCheck(s->ownedCount < RPIPE_MAX_VECTORS, PETSC_COMM_SELF, PETSC_ERR_PLIB, "A method wants more than %d vectors", RPIPE_MAX_VECTORS);
-  PetscCall(VecDuplicate(s->x, v));
-  s->owned[s->ownedCount++] = *v;
+  PetscCheck(s->usedCount < RPIPE_MAX_VECTORS, PETSC_COMM_SELF, PETSC_ERR_PLIB, "A method wants more than %d vectors", RPIPE_MAX_VECTORS);
+  if (s->usedCount == s->ownedCount) {
+    PetscCall(VecDuplicate(s->x, &s->owned[s->ownedCount]));
+    s->ownedCount++;
+  }
+  *v = s->owned[s->usedCount++];
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode Create(KSP ksp, const RPipeMethod *method, PetscInt history, RPipeState **state)
+PetscErrorCode RPipeStateSetMethod(RPipeState *s, const RPipeMethod *method)
+{
+  PetscFunctionBegin;
+  if (s->method == method) PetscFunctionReturn(PETSC_SUCCESS);
+  s->steady    = PETSC_FALSE;
+  s->method    = method;
+  s->usedCount = SHARED_VECTORS;
+  PetscCall(PetscFree(s->data));
+  PetscCall(PetscCalloc(method->dataSize, &s->data));
+  PetscCall(method->create(s));
+  if (s->scatter) PetscCall(RPipeScatterReshape(s->scatter, RPipeCopyDepth(s), method->iterationsInStep));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Create(KSP ksp, PetscInt history, RPipeState **state)
 {
   RPipeState *s;
 
   PetscFunctionBegin;
   PetscCall(PetscNew(state));
   s  = *state;
-  *s = (RPipeState){.method = method, .ksp = ksp, .x = ksp->vec_sol, .history = history};
-  PetscCall(PetscCalloc(method->dataSize, &s->data));
+  *s = (RPipeState){.ksp = ksp, .x = ksp->vec_sol, .history = history};
   PetscCall(RPipeStateNewVec(s, &s->r));
   PetscCall(RPipeStateNewVec(s, &s->p));
   for (int i = 0; i < 2; i++) PetscCall(RPipeStateNewVec(s, &s->scratch[i]));
-  PetscCall(method->create(s));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -50,12 +68,13 @@ PetscErrorCode RPipeStatePrepare(KSP ksp, const RPipeMethod *method, PetscInt hi
   PetscFunctionBegin;
   if (*state) PetscCall(PetscObjectTypeCompare((PetscObject)ksp->vec_sol, ((PetscObject)(*state)->r)->type_name, &sameType));
   if (*state && (!sameType || (*state)->history != history)) PetscCall(RPipeStateDestroy(state));
-  if (!*state) PetscCall(Create(ksp, method, history, state));
+  if (!*state) PetscCall(Create(ksp, history, state));
   s         = *state;
   s->b      = ksp->vec_rhs;
   s->x      = ksp->vec_sol;
   s->norm   = ksp->normtype == KSP_NORM_NONE ? KSP_NORM_NATURAL : ksp->normtype;
   s->steady = PETSC_FALSE;
+  PetscCall(RPipeStateSetMethod(s, method));
   PetscCall(KSPGetOperators(ksp, &s->A, NULL));
   PetscCall(PetscObjectTypeCompareAny((PetscObject)s->x, &s->fused, VECSEQ, VECMPI, ""));
   PetscCall(FindDiagonal(s));
@@ -131,6 +150,7 @@ PetscErrorCode RPipeStateWipe(RPipeState *s)
   for (PetscInt i = 0; i < s->ownedCount; i++) PetscCall(FillWithNaN(s->owned[i]));
   for (size_t i = 0; scatter && i < (size_t)scatter->depth * scatter->width * scatter->heldCount; i++) scatter->held[i] = NAN;
   for (int i = 0; i < RPIPE_MAX_SUMS; i++) s->local[i] = s->sums[i] = NAN;
+  s->gamma     = NAN;
   s->iteration = s->step = -1;
   s->steady              = PETSC_FALSE;
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -66,9 +66,30 @@ static PetscErrorCode Extend(RPipeState *state, const Vec level[], int first, in
 
 static PetscErrorCode FormSums(RPipeState *state, const Vec o[], const Vec n[])
 {
-  const int left = state->norm == KSP_NORM_PRECONDITIONED ? U : R, right = state->norm == KSP_NORM_UNPRECONDITIONED ? R : U;
-  const Vec pairs[] = {n[U], n[R], n[U], n[W], n[U], o[W], n[M], n[N],    n[M],     o[W],    o[U],
-                       o[W], n[U], o[R], o[U], o[R], n[M], n[W], o[left], o[right], n[left], n[right]};
+  const Vec pairs[] = {n[U],
+                       n[R],
+                       n[U],
+                       n[W],
+                       n[U],
+                       o[W],
+                       n[M],
+                       n[N],
+                       n[M],
+                       o[W],
+                       o[U],
+                       o[W],
+                       n[U],
+                       o[R],
+                       o[U],
+                       o[R],
+                       n[M],
+                       n[W],
+                       n[N],
+                       n[U],
+                       n[M],
+                       n[R],
+                       RPIPE_NORM_PAIR(state, o[R], o[U]),
+                       RPIPE_NORM_PAIR(state, n[R], n[U])};
 
   return RPipeLocalSums(state, 0, SUM_COUNT, pairs);
 }
@@ -132,13 +153,17 @@ static void FindCoefficients(RPipeState *state, RPipeReport *report)
   const PetscReal eta = ur / uw, zeta = 1 / (1 - ur / gamma * eta / (y * e));
   const PetscInt  slot = state->step % RPIPE_MAX_HISTORY;
 
-  v->halfSound    = (PetscBool) !(ur / gamma > STEEP_FALL && eta / e > 0 && zeta > 0 && isfinite(zeta));
-  v->fellSteeply  = (PetscBool)(state->step && gamma / sum[SUM_U0R0] < STEEP_FALL);
-  v->first[slot]  = (RPipeThreeTerm){y, e};
-  v->second[slot] = v->halfSound ? (RPipeThreeTerm){1, 0} : (RPipeThreeTerm){zeta, eta};
-  v->carry        = ur * zeta * eta;
-  report->ofP     = gamma;
-  report->ofA     = gamma != 0 && sum[SUM_U1W1] != 0 ? sum[SUM_U1W1] / y : sum[SUM_U1W1];
+  v->halfSound            = (PetscBool) !(ur / gamma > STEEP_FALL && eta / e > 0 && zeta > 0 && isfinite(zeta));
+  v->fellSteeply          = (PetscBool)(state->step && gamma / sum[SUM_U0R0] < STEEP_FALL);
+  v->first[slot]          = (RPipeThreeTerm){y, e};
+  v->second[slot]         = v->halfSound ? (RPipeThreeTerm){1, 0} : (RPipeThreeTerm){zeta, eta};
+  v->carry                = ur * zeta * eta;
+  report->count           = v->halfSound ? 1 : 2;
+  report->coefficients[0] = (RPipeCoefficients){gamma, gamma, y * e};
+  report->coefficients[1] = (RPipeCoefficients){ur, ur, zeta * eta};
+  report->drift           = PetscAbsReal(sum[SUM_N1U1] / sum[SUM_M1W1] - 1) + PetscAbsReal(sum[SUM_M1R1] / sum[SUM_U1W1] - 1);
+  report->ofP             = gamma;
+  report->ofA             = gamma != 0 && sum[SUM_U1W1] != 0 ? sum[SUM_U1W1] / y : sum[SUM_U1W1];
 }
 
 static PetscErrorCode Step(RPipeState *state, RPipeReport *report)
@@ -246,11 +271,12 @@ static PetscErrorCode Recall(const RPipeState *state, PetscInt step, PetscReal *
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-const RPipeMethod RPipeMethodTwoCG = {.dataSize         = sizeof(TwoCG),
+const RPipeMethod RPipeMethodTwoCG = {.name             = "two-iteration pipelined CG",
+                                      .dataSize         = sizeof(TwoCG),
                                       .scalarsOffset    = offsetof(TwoCG, first),
                                       .iterationsInStep = 2,
                                       .chainLength      = 6,
-                                      .drift            = 2e-7,
+                                      .safer            = RPIPE_SAFER_PIPELINED_CG,
                                       .create           = Create,
                                       .replace          = Replace,
                                       .step             = Step,

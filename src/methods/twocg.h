@@ -39,6 +39,8 @@ enum {
   SUM_U1R0,
   SUM_U0R0,
   SUM_M1W1,
+  SUM_N1U1, /* equals the one before, but for the drift */
+  SUM_M1R1, /* and this SUM_U1W1 */
   SUM_NORM0,
   SUM_NORM1,
   SUM_COUNT

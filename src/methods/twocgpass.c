@@ -13,7 +13,7 @@ enum {
   ARRAYS
 };
 
-#define UNROLLED _Pragma("GCC unroll 12")
+#define UNROLLED _Pragma("GCC unroll 16")
 
 /* These are P times the vector before them. */
 INLINED PetscBool IsImageUnderP(int k)
@@ -67,6 +67,8 @@ INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool
   sums[SUM_U1R0] += newer[U] * older[R];
   sums[SUM_U0R0] += older[U] * older[R];
   sums[SUM_M1W1] += newer[M] * newer[W];
+  sums[SUM_N1U1] += newer[N] * newer[U];
+  sums[SUM_M1R1] += newer[M] * newer[R];
   sums[SUM_NORM0] += normed == U ? older[U] * older[U] : older[R] * older[R];
   sums[SUM_NORM1] += normed == U ? newer[U] * newer[U] : newer[R] * newer[R];
 }
@@ -102,6 +104,6 @@ PetscErrorCode RPipeTwoStepsFused(RPipeState *state, const RPipeTwoSteps *steps)
     state->local[SUM_NORM0] = state->local[SUM_U0R0];
     state->local[SUM_NORM1] = state->local[SUM_U1R1];
   }
-  PetscCall(LogFlops(state->folded ? 80 : 92, reals));
+  PetscCall(LogFlops(state->folded ? 84 : 96, reals));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -16,7 +16,15 @@ typedef struct {
   double     floor, normAtFloor; /* the rounding error of b - Ax, and the residual norm when that was measured */
   double     refutedNorm;        /* the true norm when it last contradicted the recursive one, or 0 */
   double     bestNorm, bestNormAtProbe;
-  PetscInt64 nextProbe; /* the iteration from which to look for a stall again */
+  PetscInt64 nextProbe;         /* the iteration from which to look for a stall again */
+  PetscInt64 safer, saferSince; /* the RPipeSafer method that the solve has stepped down to, and at which iteration */
+  double     gamma;             /* see RPipeState */
+  PetscInt64 trueAt;            /* the iteration at which r was last set to b - Ax */
+  double     worstGap;          /* between r and b - Ax, relative to r, since the method last started from x alone */
+  PetscInt64 firstRefuted;      /* the iteration at which the true norm first contradicted the recursive one, or 0 */
+  struct {
+    double count, sum, squares;
+  } roughness; /* of the logarithms of the latest off-diagonal Lanczos coefficients */
 } RPipeProgress;
 
 typedef struct {

@@ -88,7 +88,6 @@ static PetscErrorCode Build(RPipeScatter *s, const RPipePartners *b)
   }
   PetscCall(CreateStarForest(s->A, s->heldCount, s->heldRows, &s->sf));
   PetscCall(VecCreateSeq(PETSC_COMM_SELF, s->haloCount, &s->halo));
-  PetscCall(PetscCalloc1((size_t)s->depth * s->width * s->heldCount + 1, &s->held));
   for (PetscInt k = 0; k < b->placement.copies; k++) PetscCall(RPipeBufferDestroyList(&lists[k]));
   PetscCall(RPipeBufferDestroyList(&received));
   PetscCall(PetscFree(extraRows));
@@ -96,16 +95,30 @@ static PetscErrorCode Build(RPipeScatter *s, const RPipePartners *b)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode RPipeScatterReshape(RPipeScatter *s, PetscInt depth, PetscInt width)
+{
+  PetscFunctionBegin;
+  PetscCheck(width <= MAX_WIDTH, PETSC_COMM_SELF, PETSC_ERR_SUP, "Cannot copy %" PetscInt_FMT " vectors in a step", width);
+  if (depth * width > s->slots) {
+    s->slots = depth * width;
+    PetscCall(PetscFree(s->held));
+    PetscCall(PetscCalloc1((size_t)s->slots * s->heldCount + 1, &s->held));
+  }
+  s->depth     = depth;
+  s->width     = width;
+  s->wholeStep = -1;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode RPipeScatterSetUp(Mat A, const RPipePartners *partners, PetscInt depth, PetscInt width, RPipeScatter **scatter)
 {
-  RPipeScatter  fresh = {.A = A, .depth = depth, .width = width};
+  RPipeScatter  fresh = {.A = A};
   RPipeScatter *s     = *scatter;
   int           fits;
 
   PetscFunctionBegin;
-  PetscCheck(width <= MAX_WIDTH, PETSC_COMM_SELF, PETSC_ERR_SUP, "Cannot copy %" PetscInt_FMT " vectors in a step", width);
   PetscCall(FindHalo(A, &fresh.diagonalBlock, &fresh.offDiagonalBlock, &fresh.haloCount, &fresh.haloRows));
-  fits = s && s->depth == depth && s->haloCount == fresh.haloCount && !memcmp(s->haloRows, fresh.haloRows, s->haloCount * sizeof(PetscInt));
+  fits = s && s->haloCount == fresh.haloCount && !memcmp(s->haloRows, fresh.haloRows, s->haloCount * sizeof(PetscInt));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &fits, 1, MPI_INT, MPI_MIN, partners->comm));
   if (s && fits) {
     s->A                = A;
@@ -119,7 +132,7 @@ PetscErrorCode RPipeScatterSetUp(Mat A, const RPipePartners *partners, PetscInt 
     PetscCall(Build(s, partners));
     *scatter = s;
   }
-  s->wholeStep = -1;
+  PetscCall(RPipeScatterReshape(s, depth, width));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

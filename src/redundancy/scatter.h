@@ -16,6 +16,7 @@ typedef struct {
   Vec          halo;
   Mat          A, diagonalBlock, offDiagonalBlock; /* not owned; the blocks are NULL if A hides its halo */
   PetscInt     depth, width;                       /* steps remembered, and vectors in a step */
+  PetscInt     slots;                              /* vectors that held has room for */
   PetscScalar *held;
   PetscInt     wholeStep; /* the latest step whose copies have all arrived, or -1 */
 } RPipeScatter;
@@ -23,6 +24,9 @@ typedef struct {
 /* Collective. Makes *scatter, or keeps it if it still fits A. */
 PetscErrorCode RPipeScatterSetUp(Mat A, const RPipePartners *partners, PetscInt depth, PetscInt width, RPipeScatter **scatter);
 PetscErrorCode RPipeScatterDestroy(RPipeScatter **scatter);
+
+/* Forgets the copies, and takes so many from now on. */
+PetscErrorCode RPipeScatterReshape(RPipeScatter *scatter, PetscInt depth, PetscInt width);
 
 /* Collective. product = A vectors[0], and the other ranks keep all the vectors as those of the step. */
 PetscErrorCode RPipeScatterMult(RPipeScatter *scatter, PetscInt step, const Vec vectors[], Vec product);

@@ -33,6 +33,29 @@ static PetscErrorCode ReadOnce(const char path[], Mat *A)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Entries above the diagonal grow by the factor 1 + skew, and those below it shrink alike. */
+static PetscErrorCode Skew(Mat A, PetscReal skew)
+{
+  const PetscInt    *columns;
+  const PetscScalar *values;
+  PetscInt           first, end, count;
+  Mat                original;
+
+  PetscFunctionBegin;
+  PetscCall(MatDuplicate(A, MAT_COPY_VALUES, &original));
+  PetscCall(MatGetOwnershipRange(A, &first, &end));
+  for (PetscInt row = first; row < end; row++) {
+    PetscCall(MatGetRow(original, row, &count, &columns, &values));
+    for (PetscInt j = 0; j < count; j++)
+      PetscCall(MatSetValue(A, row, columns[j], values[j] * skew * PetscSign(columns[j] - row), ADD_VALUES));
+    PetscCall(MatRestoreRow(original, row, &count, &columns, &values));
+  }
+  PetscCall(MatAssemblyBegin(A, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatAssemblyEnd(A, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatDestroy(&original));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode MakeMatrix(Mat *A)
 {
   const PetscInt n = (PetscInt)Real("-n", 30), empty = (PetscInt)Real("-empty_rank", -1);
@@ -46,6 +69,7 @@ static PetscErrorCode MakeMatrix(Mat *A)
   if (*path) PetscCall(ReadOnce(path, A));
   else PetscCall(TestLaplacian(PETSC_COMM_WORLD, n, Has("-neumann") ? -1 : Real("-variation", 0), rows, A));
   if (Has("-shift")) PetscCall(MatShift(*A, Real("-shift", 0)));
+  if (Has("-skew")) PetscCall(Skew(*A, Real("-skew", 0)));
   if (Has("-negate")) PetscCall(MatScale(*A, -1));
   if (Has("-zero_rows")) {
     for (PetscInt row = 0; row < n; row++) PetscCall(MatZeroRows(*A, PetscGlobalRank ? 0 : 1, &row, 1, NULL, NULL));
@@ -74,6 +98,8 @@ static PetscErrorCode MakeVectors(Mat A, Vec *b, Vec *x)
   PetscCall(VecScale(*b, Real("-scale", 1)));
   PetscCall(MatGetNullSpace(A, &constants));
   if (constants) PetscCall(MatNullSpaceRemove(constants, *b));
+  if (Has("-inconsistent")) PetscCall(VecShift(*b, Real("-inconsistent", 0)));
+  if (Has("-hide_null_space")) PetscCall(MatSetNullSpace(A, NULL) || MatSetTransposeNullSpace(A, NULL));
   for (PetscInt row = 0; Has("-zero_boundary") && row < (PetscInt)Real("-n", 30); row++) PetscCall(VecSetValue(*b, row, 0, INSERT_VALUES));
   if (Has("-poison")) PetscCall(VecSetValue(*b, 3, NAN, INSERT_VALUES));
   PetscCall(VecAssemblyBegin(*b));
@@ -101,6 +127,7 @@ static PetscErrorCode MakeSolver(Mat A, KSP *ksp)
   PetscCall(KSPGetPC(*ksp, &pc));
   if (Has("-shell_pc")) PetscCall(TestShellPC(pc, A));
   else PetscCall(PCSetType(pc, PCJACOBI));
+  PetscCall(KSPSetComputeSingularValues(*ksp, Has("-condition")));
   PetscCall(KSPSetFromOptions(*ksp));
   PetscCall(MatDestroy(&amat));
   PetscCall(MatDestroy(&pmat));
@@ -111,8 +138,8 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
 {
   const KSP_RPipe   *rp = RPipeData(ksp);
   const PetscScalar *values;
-  PetscInt           rows, range[] = {ksp->reason, -ksp->reason, ksp->its, -ksp->its};
-  PetscReal          residual;
+  PetscInt           rows, range[]     = {ksp->reason, -ksp->reason, ksp->its, -ksp->its};
+  PetscReal          residual, largest = 1, smallest = 1, length, objective = 0;
   unsigned long      bits;
 
   PetscFunctionBegin;
@@ -125,9 +152,18 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
   PetscCall(VecRestoreArrayRead(x, &values));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &bits, 1, MPI_UNSIGNED_LONG, MPI_SUM, PETSC_COMM_WORLD));
   PetscCall(PetscPrintf(
-    PETSC_COMM_WORLD, "{\"iterations\": %d, \"reason\": \"%s\", \"residual\": %.17e, \"bits\": %lu, \"remark\": \"%s\", \"recoveries\": [",
-    (int)ksp->its, KSPConvergedReasons[ksp->reason], isfinite(residual) ? (double)residual : 1e300, bits,
-    rp && rp->remark ? rp->remark : ""));
+    PETSC_COMM_WORLD, "{\"iterations\": %d, \"reason\": \"%s\", \"residual\": %.17e, \"bits\": %lu, \"remark\": \"%s\", ", (int)ksp->its,
+    KSPConvergedReasons[ksp->reason], isfinite(residual) ? (double)residual : 1e300, bits, rp && rp->remark ? rp->remark : ""));
+  PetscCall(VecNorm(x, NORM_2, &length));
+  if (Has("-radius")) PetscCall(KSPCGGetObjFcn(ksp, &objective));
+  PetscCall(
+    PetscPrintf(PETSC_COMM_WORLD, "\"length\": %.9e, \"objective\": %.9e, ", isfinite(length) ? (double)length : 1e300, (double)objective));
+  if (Has("-condition")) PetscCall(KSPComputeExtremeSingularValues(ksp, &largest, &smallest));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"largest\": %.9e, \"smallest\": %.9e, \"norm\": %.9e, ", (double)largest, (double)smallest,
+                        isfinite(ksp->rnorm) ? (double)ksp->rnorm : 1e300));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"method\": \"%s\", \"since\": %d, \"replacements\": %d, \"recoveries\": [",
+                        rp ? RPipeMethodInForce(ksp)->name : "", rp ? (int)rp->progress.saferSince : 0,
+                        rp ? (int)rp->generation.count - 1 : 0));
   for (PetscInt i = 0; rp && i < rp->journal.recordCount; i++) {
     const RPipeRecord *record = &rp->records[i];
 
@@ -153,7 +189,8 @@ static PetscErrorCode RunCase(const char line[])
   PetscCall(MakeMatrix(&A));
   PetscCall(MakeVectors(A, &b, &x));
   PetscCall(MakeSolver(A, &ksp));
-  PetscCall(KSPSolve(ksp, b, x));
+  if (Has("-radius")) PetscCall(KSPCGSetRadius(ksp, Real("-radius", 0)));
+  for (PetscInt solve = 0; solve < (PetscInt)Real("-solves", 1); solve++) PetscCall(KSPSolve(ksp, b, x));
   PetscCall(Report(ksp, A, b, x));
   PetscCall(KSPDestroy(&ksp));
   PetscCall(MatDestroy(&A));

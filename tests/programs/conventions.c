@@ -252,6 +252,7 @@ static PetscErrorCode TestOptions(void)
   EXPECT(!KSPRPipeGetFailMode(s.ksp, &mode) && mode == KSP_RPIPE_FAIL_WIPE);
   EXPECT(!KSPRPipeGetStateDir(s.ksp, &text) && !strcmp(text, "state"));
   EXPECT(!KSPRPipeGetMonitor(s.ksp, &flag) && flag);
+  EXPECT(!KSPRPipeGetStrict(s.ksp, &flag) && !flag && !KSPRPipeSetStrict(s.ksp, PETSC_TRUE) && !KSPRPipeGetStrict(s.ksp, &flag) && flag);
   EXPECT(!KSPRPipeGetLocalKSP(s.ksp, &local) && !KSPGetType(local, &type) && !strcmp(type, KSPCG));
   PetscCall(KSPRPipeSetStateDir(s.ksp, NULL));
   PetscCall(KSPRPipeSetMonitor(s.ksp, PETSC_FALSE));
@@ -383,6 +384,66 @@ static PetscErrorCode TestTimeStepper(void)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Each eigenvalue estimate is that of KSPCG, in a monitor and after a solve that lived through a failure. */
+static PetscErrorCode Estimate(KSPType type, PetscReal values[ITERATES], PetscReal extremes[2])
+{
+  PetscReal imaginary[ITERATES];
+  PetscInt  count;
+  System    s;
+
+  PetscFunctionBegin;
+  PetscCall(Open(PETSC_COMM_WORLD, type, &s));
+  PetscCall(KSPSetTolerances(s.ksp, 1e-9, PETSC_DEFAULT, PETSC_DEFAULT, ITERATES));
+  PetscCall(KSPSetComputeEigenvalues(s.ksp, PETSC_TRUE));
+  PetscCall(KSPRPipeSetReplaceEvery(s.ksp, 8));
+  PetscCall(KSPRPipeSetFail(s.ksp, "0@5,1@13"));
+  PetscCall(KSPSolve(s.ksp, s.b, s.x));
+  PetscCall(KSPComputeEigenvalues(s.ksp, ITERATES, values, imaginary, &count));
+  PetscCall(KSPComputeExtremeSingularValues(s.ksp, &extremes[1], &extremes[0]));
+  EXPECT(count == ITERATES && imaginary[count - 1] == 0);
+  PetscCall(Close(&s));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode TestEigenvalues(void)
+{
+  PetscReal ours[ITERATES + 2], plain[ITERATES + 2];
+
+  PetscFunctionBegin;
+  PetscCall(Estimate(NULL, ours, ours + ITERATES));
+  PetscCall(Estimate(KSPCG, plain, plain + ITERATES));
+  for (int i = 0; i < ITERATES + 2; i++) EXPECT(PetscAbsReal(ours[i] - plain[i]) <= 1e-6 * plain[i]);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Two right-hand sides at once, with KSPCG's own setters in force. */
+static PetscErrorCode TestSeveralSides(void)
+{
+  PetscReal residual;
+  System    s;
+  Mat       B, X;
+  Vec       b, x;
+
+  PetscFunctionBegin;
+  PetscCall(Open(PETSC_COMM_WORLD, NULL, &s));
+  PetscCall(KSPCGSetType(s.ksp, KSP_CG_HERMITIAN));
+  PetscCall(KSPCGUseSingleReduction(s.ksp, PETSC_TRUE));
+  PetscCall(KSPRPipeSetFail(s.ksp, "1@9/2"));
+  PetscCall(MatCreateDense(PETSC_COMM_WORLD, PETSC_DECIDE, PETSC_DECIDE, GRID * GRID, 2, NULL, &B));
+  PetscCall(MatSetRandom(B, NULL));
+  PetscCall(MatDuplicate(B, MAT_DO_NOT_COPY_VALUES, &X));
+  PetscCall(KSPMatSolve(s.ksp, B, X));
+  for (PetscInt column = 0; column < 2; column++) {
+    PetscCall(MatDenseGetColumnVecRead(B, column, &b) || MatDenseGetColumnVecRead(X, column, &x));
+    PetscCall(TestResidual(s.A, b, x, &residual));
+    PetscCall(MatDenseRestoreColumnVecRead(B, column, &b) || MatDenseRestoreColumnVecRead(X, column, &x));
+    EXPECT(residual < 1e-8);
+  }
+  PetscCall(MatDestroy(&B) || MatDestroy(&X));
+  PetscCall(Close(&s));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 int main(int argc, char **argv)
 {
   return TestMain(argc, argv,
@@ -394,5 +455,7 @@ int main(int argc, char **argv)
                                  {"subcommunicators", TestSubcommunicators},
                                  {"inner and nested", TestInnerAndNested},
                                  {"time stepper", TestTimeStepper},
+                                 {"eigenvalues", TestEigenvalues},
+                                 {"several sides", TestSeveralSides},
                                  {NULL, NULL}});
 }

@@ -43,12 +43,15 @@ static PetscErrorCode PreferUnpreconditionedNorm(KSP ksp)
 
 PetscErrorCode SystemCreateSolver(const Options *options, KSP *ksp)
 {
-  PetscInt maxIterations;
+  PetscInt  maxIterations;
+  PetscBool strict = PETSC_TRUE;
 
   PetscFunctionBegin;
   PetscCall(SetDefaultOptions());
   PetscCall(KSPCreate(PETSC_COMM_WORLD, ksp));
   PetscCall(KSPSetFromOptions(*ksp));
+  PetscCall(PetscOptionsGetBool(NULL, NULL, "-ksp_rpipe_strict", &strict, NULL));
+  PetscCall(KSPRPipeSetStrict(*ksp, strict)); /* so that status 0 means that the tolerance was met */
   PetscCall(PreferUnpreconditionedNorm(*ksp));
   PetscCall(ProgressWatchSolver(*ksp, NULL));
   PetscCall(KSPGetTolerances(*ksp, NULL, NULL, NULL, &maxIterations));
