@@ -9,6 +9,7 @@ from typing import Callable
 
 from measure import BUILD, IN_PLACE, SHARED_MEMORY, find_matrix, race, ratios, row, run, summary, table
 from plot import chart
+from simulations import simulations
 
 # The paper's iterations without and with a failure.
 PAPER = {"bcsstk18": (1551, 1550), "s1rmt3m1": (741, 742), "s1rmq4m1": (673, 674), "bcsstk17": (2531, 2669),
@@ -148,7 +149,7 @@ def model() -> None:
 
 
 SECTIONS: dict[str, Callable[[], None]] = {section.__name__: section for section in
-                                           (speed, hiding, kills, paper, storing, growth, model)}
+                                           (speed, hiding, kills, paper, storing, simulations, growth, model)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):
