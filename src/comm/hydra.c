@@ -68,11 +68,16 @@ static bool ReadDeadList(void)
   char *next;
 
   snprintf(request, sizeof request, "cmd=get kvsname=%s key=PMI_dead_processes\n", keySpace);
-  if (!AskHydra(request, reply, sizeof reply) || !strstr(reply, "cmd=get_result")) return false;
+  if (!AskHydra(request, reply, sizeof reply)) return false;
   next = strstr(reply, "value=");
+  /* When MPICH itself has asked for a list that is too long, it leaves the end of the answer for us to read. */
+  if (strncmp(reply, "cmd=", 4) != 0 || (next && strcspn(next + strlen("value="), " \n") > RPIPE_LONGEST_DEAD_LIST))
+    RPipeWorldGiveUp("Hydra's list of dead processes is full, at %d characters", RPIPE_LONGEST_DEAD_LIST);
+  if (!strstr(reply, "cmd=get_result")) return false;
   if (!next) return true;
-  /* As in "value=0,2-4". */
-  for (next += strlen("value="); *next >= '0' && *next <= '9'; next += *next == ',') {
+  next += strlen("value=");
+  /* As in "0,2-4". */
+  for (; *next >= '0' && *next <= '9'; next += *next == ',') {
     const long first = strtol(next, &next, 10);
     const long last  = *next == '-' ? strtol(next + 1, &next, 10) : first;
 
@@ -246,6 +251,20 @@ static int Leave(void)
   pmi = RPipeEnvironmentInt("PMI_FD", -1);
   if (pmi < 0 || !getenv(RPIPE_ENV_IN_PLACE)) return PMPI_Finalize();
   return AskHydra("cmd=finalize\n", reply, sizeof reply) ? MPI_SUCCESS : MPI_ERR_OTHER;
+}
+
+/*
+  That hang needs a rank that answers its peer's request to close while it is still in an earlier call: the peer then goes on to
+  Hydra's barrier, and never answers in turn. After a barrier that makes no MPI call, nobody is in an earlier one.
+*/
+void RPipeHydraMeetBeforeFinalize(void)
+{
+#if defined(MPICH_VERSION)
+  char reply[256];
+
+  pmi = RPipeEnvironmentInt("PMI_FD", -1);
+  if (pmi >= 0 && !PMPI_Barrier(MPI_COMM_WORLD)) AskHydra("cmd=barrier_in\n", reply, sizeof reply);
+#endif
 }
 
 const RPipeBackend RPipeHydraBackend = {.name      = "Hydra",

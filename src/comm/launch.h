@@ -2,15 +2,23 @@
 #ifndef RPIPE_LAUNCH_H
 #define RPIPE_LAUNCH_H
 
-#define RPIPE_ENV_SPARES    "RPIPE_SPARES"    /* how many of the last ranks of MPI_COMM_WORLD are spares */
-#define RPIPE_ENV_IN_PLACE  "RPIPE_IN_PLACE"  /* 1: MPI has the flags for recovery in place; 0: it is off on purpose */
-#define RPIPE_ENV_TIMEOUT   "RPIPE_TIMEOUT"   /* seconds that a wait in a solve or a repair may last */
-#define RPIPE_ENV_RESTART   "RPIPE_RESTART"   /* launches before this one */
-#define RPIPE_ENV_STATE_DIR "RPIPE_STATE_DIR" /* the default of -ksp_rpipe_state_dir */
-#define RPIPE_ENV_NODE      "RPIPE_NODE"      /* the same text for ranks that fail together */
-#define RPIPE_ENV_PHASE_FD  "RPIPE_PHASE_FD"  /* a descriptor that maps to an RPipeStatus */
+#define RPIPE_ENV_SPARES       "RPIPE_SPARES"       /* how many of the last ranks of MPI_COMM_WORLD are spares */
+#define RPIPE_ENV_IN_PLACE     "RPIPE_IN_PLACE"     /* 1: MPI has the flags for recovery in place; 0: it is off on purpose */
+#define RPIPE_ENV_TIMEOUT      "RPIPE_TIMEOUT"      /* seconds that a wait in a solve or a repair may last */
+#define RPIPE_ENV_RESTART      "RPIPE_RESTART"      /* launches before this one */
+#define RPIPE_ENV_STATE_DIR    "RPIPE_STATE_DIR"    /* the default of -ksp_rpipe_state_dir */
+#define RPIPE_ENV_NODE         "RPIPE_NODE"         /* the same text for ranks that fail together */
+#define RPIPE_ENV_PHASE_FD     "RPIPE_PHASE_FD"     /* a descriptor that maps to an RPipeStatus */
+#define RPIPE_ENV_JOB          "RPIPE_JOB"          /* names one run of rpipe-run, with all of its launches */
+#define RPIPE_ENV_NODE_TIMEOUT "RPIPE_NODE_TIMEOUT" /* seconds until a silent host is lost, if agents watch the hosts */
+#define RPIPE_ENV_TRANSPORT    "RPIPE_TRANSPORT"    /* words like NAME=value, to be set before MPI_Init() by a program linked with RPipe */
 
 #define RPIPE_DEFAULT_TIMEOUT 600
+#define RPIPE_GAVE_UP_STATUS  75    /* EX_TEMPFAIL: another try may succeed */
+#define RPIPE_MOST_PROCESSES  65536 /* that RPipeStatus can tell apart; any beyond count as workers */
+
+/* Characters in Hydra's list of dead processes. Hydra cuts it at 1024 without a word, and MPICH cannot read quite so many. */
+#define RPIPE_LONGEST_DEAD_LIST 950
 
 /* What the death of a process would mean. */
 typedef enum {
@@ -22,11 +30,13 @@ typedef enum {
   RPIPE_PHASE_FINISHED     /* a worker that has left MPI */
 } RPipePhase;
 
-/* Shared between a rank and its parent, which reads it once the rank is gone. */
+/* Shared between a rank and its parent, which only reads it. */
 typedef struct {
-  volatile int phase;
-  volatile int workers;
-  volatile int awaitsHydra; /* a request on PMI_FD may be unanswered */
+  volatile int  phase;
+  volatile int  workers;
+  volatile int  awaitsHydra; /* a request on PMI_FD may be unanswered */
+  volatile int  lastWorker;  /* the highest process among the workers */
+  volatile char isWorker[RPIPE_MOST_PROCESSES];
 } RPipeStatus;
 
 #endif

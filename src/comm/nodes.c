@@ -5,10 +5,11 @@
 
 static PetscInt64 HashOfHost(const char *detail)
 {
-  char name[MPI_MAX_PROCESSOR_NAME + 256] = "";
+  char name[512] = "";
   int  length;
 
-  PMPI_Get_processor_name(name, &length);
+  gethostname(name, 255); /* not MPI's name for it, which in a tunnelled launch can be that of mpiexec's host */
+  length = (int)strlen(name);
   length += snprintf(name + length, 256, "/%.250s", detail ? detail : "");
   return (PetscInt64)(crc32(0, (const Bytef *)name, length) << 31 ^ adler32(1, (const Bytef *)name, length));
 }

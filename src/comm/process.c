@@ -71,16 +71,18 @@ int RPipeWorldFindSelf(const int processes[], int count)
   return MPI_UNDEFINED;
 }
 
-void RPipeMapStatus(void)
+bool RPipeMapStatus(void)
 {
   const int   descriptor = RPipeEnvironmentInt(RPIPE_ENV_PHASE_FD, -1);
   struct stat file;
 
+  if (RPipeWorld.status != &unwatched) return true;
   /* A script between rpipe-run and the program may have closed the descriptor, and a file of the user's taken its number. */
-  if (descriptor < 0 || fstat(descriptor, &file) || file.st_nlink || file.st_size != sizeof(RPipeStatus)) return;
+  if (descriptor < 0 || fstat(descriptor, &file) || file.st_nlink || file.st_size != sizeof(RPipeStatus)) return false;
   void *page = mmap(NULL, sizeof(RPipeStatus), PROT_READ | PROT_WRITE, MAP_SHARED, descriptor, 0);
 
   if (page != MAP_FAILED) RPipeWorld.status = page;
+  return page != MAP_FAILED;
 }
 
 PetscBool RPipeWorldStarted(void)
@@ -113,10 +115,19 @@ void RPipeWorldSetProtected(PetscBool isProtected)
   if (RPipeWorld.backend) RPipeWorld.status->phase = isProtected ? RPIPE_PHASE_PROTECTED : RPIPE_PHASE_OUTSIDE;
 }
 
-void RPipeWorldSetInPetsc(PetscBool inPetsc)
+void RPipeShowWorkers(void)
 {
-  if (!RPipeWorld.started && RPipeWorld.status == &unwatched) RPipeMapStatus();
-  if (!RPipeWorld.backend) RPipeWorld.status->phase = inPetsc ? RPIPE_PHASE_IN_PETSC : RPIPE_PHASE_UNPROTECTED;
+  RPipeWorldState *w = &RPipeWorld;
+
+  w->status->workers    = w->workerCount;
+  w->status->lastWorker = 0;
+  for (int process = 0; process < PetscMin(w->size, RPIPE_MOST_PROCESSES); process++) w->status->isWorker[process] = false;
+  for (int rank = 0; rank < w->workerCount; rank++) {
+    const int process = w->processOfRank[rank];
+
+    if (process < RPIPE_MOST_PROCESSES) w->status->isWorker[process] = true;
+    w->status->lastWorker = PetscMax(w->status->lastWorker, process);
+  }
 }
 
 void RPipeMarkDead(int process)

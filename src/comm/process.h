@@ -9,8 +9,6 @@
 /* For a call that every process has entered. It takes milliseconds, unless one is stopped or MPI is stuck. */
 #define RPIPE_STEP_SECONDS 15
 
-#define RPIPE_GAVE_UP_STATUS 75 /* EX_TEMPFAIL: another try may succeed */
-
 enum {
   RPIPE_TAG_RELEASE = 1,
   RPIPE_TAG_BACKEND /* and all above */
@@ -41,7 +39,10 @@ typedef struct {
 } RPipeWorldState;
 extern RPipeWorldState RPipeWorld;
 
-void  RPipeMapStatus(void);
+/* Shares the status with the watcher, if rpipe-run has started this process, and says whether it has. */
+bool RPipeMapStatus(void);
+void RPipeShowWorkers(void);
+
 void  RPipeMarkDead(int process);
 void *RPipeWorldAllocate(size_t count, size_t size);
 int   RPipeWorldTranslate(MPI_Comm from, int rank, MPI_Comm to);

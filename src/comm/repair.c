@@ -71,7 +71,7 @@ void RPipeWorldRepair(void)
   MPI_Comm         workers;
   struct sigaction onCrash;
 
-  /* A further death can crash Open MPI 5.0's agreement. PETSc's handler would end the job; this way it is one more death. */
+  /* A further death can crash Open MPI 5.0's agreement. That is one more death, and no fault for PETSc's handler to report. */
   sigaction(SIGSEGV, &(struct sigaction){.sa_handler = SIG_DFL}, &onCrash);
   fflush(stdout); /* the next rank 0 may be another process */
   for (bool formed = false; !formed;) {
@@ -90,9 +90,9 @@ void RPipeWorldRepair(void)
   w->processOfRank   = processOfRank;
   w->workers         = workers;
   w->workerCount     = count;
-  w->status->workers = count;
   w->repair          = info;
   w->repair.repaired = RPipeNow();
   free(votes);
+  RPipeShowWorkers();
   RPipeEndInterruption();
 }

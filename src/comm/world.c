@@ -91,10 +91,10 @@ void RPipeWorldStart(int *argc, char ***argv)
     ReturnErrors();
     signal(SIGPIPE, SIG_IGN);
   }
-  w->started         = true;
-  w->polling         = w->backend || w->oversubscribed;
-  w->status->workers = w->workerCount;
-  w->replacement     = w->workers == MPI_COMM_NULL;
+  w->started     = true;
+  w->polling     = w->backend || w->oversubscribed;
+  w->replacement = w->workers == MPI_COMM_NULL;
+  RPipeShowWorkers();
   if (w->replacement) IdleUntilNeeded();
   else RPipeWorldSetProtected(PETSC_FALSE);
 }

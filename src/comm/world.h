@@ -26,7 +26,7 @@ const char *RPipeWorldBackend(void);
 /* Says whether a death can be recovered from now on. While it cannot, one ends the job. */
 void RPipeWorldSetProtected(PetscBool isProtected);
 
-/* Tells rpipe-run whether PETSc is running in a program that does not recover in place. */
+/* Tells rpipe-run whether PETSc is running. From then on a signal that PETSc catches is a death. */
 void RPipeWorldSetInPetsc(PetscBool inPetsc);
 
 /* Whether a death has interrupted this process. Until the repair every MPI call fails, and PETSc unwinds in silence. */

@@ -1,7 +1,8 @@
 /*
   An application that recovers in place, whose processes die at chosen places: DIE=halo:2:30,rebuild:4:1 kills process 2 at its
   30th halo, and process 4 at its first rebuild. After an entry, +250 makes it die 250 microseconds later, wherever it then is,
-  =stop makes it only stop, and =crash raises SIGSEGV. It solves twice, and checks each x against a matrix of its own.
+  =stop makes it only stop, and =crash, =term and =bus raise SIGSEGV, SIGTERM and SIGBUS.
+  It solves twice, and checks each x against a matrix of its own.
 */
 #include <signal.h>
 #include <time.h>
@@ -36,6 +37,8 @@ static void Pass(const char place[], int *count)
   if (*rest == ',') raise(SIGKILL);
   if (!strncmp(rest, "=stop", 5)) raise(SIGSTOP);
   if (!strncmp(rest, "=crash", 6)) raise(SIGSEGV);
+  if (!strncmp(rest, "=term", 5)) raise(SIGTERM);
+  if (!strncmp(rest, "=bus", 4)) raise(SIGBUS);
   if (*rest == '+') DieIn(strtol(rest, NULL, 10));
 }
 
