@@ -24,7 +24,8 @@ $(BUILD)/config.mk: config/configure
 	@mkdir -p $(@D)
 	@PETSC_DIR='$(PETSC_DIR)' PETSC_ARCH='$(PETSC_ARCH)' config/configure >$@.new && mv $@.new $@
 
-LANGUAGE := -std=c11 -D_GNU_SOURCE -Iinclude -Isrc $(patsubst -I%,-isystem %,$(PETSC_CFLAGS)) -DRPIPE_MPIEXEC='"$(MPIEXEC)"'
+LANGUAGE := -std=c11 -D_GNU_SOURCE -Iinclude -Isrc $(patsubst -I%,-isystem %,$(PETSC_CFLAGS)) \
+  -DRPIPE_MPIEXEC='"$(MPIEXEC)"' -DRPIPE_MPIEXEC_FLAGS='"$(MPIEXEC_FLAGS)"'
 WARNINGS := -Werror=implicit-function-declaration -Wall -Wextra -Wmissing-prototypes -Wstrict-prototypes -Wshadow
 CHECKS   := $(if $(SANITIZE),-fsanitize=address -fsanitize=undefined -fno-sanitize-recover=undefined)
 LINK      = @mkdir -p $(@D) && echo '  LD $@' && $(MPICC) $(CHECKS) $(LDFLAGS) -o $@
@@ -34,22 +35,24 @@ objects   = $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard $(addsuffix /*.c,$1)))
 LIBRARY  := $(call objects,src src/inplace src/resume src/ksp src/methods src/recovery src/redundancy src/comm)
 MATRIXIO := $(call objects,src/tools/matrixio)
 TESTS    := $(patsubst tests/programs/%.c,$(BUILD)/tests/%,$(wildcard tests/programs/*.c))
+PLAIN    := $(patsubst tests/unchanged/%.c,$(BUILD)/tests/%,$(wildcard tests/unchanged/*.c))
 EXAMPLES := $(patsubst share/examples/%.c,$(BUILD)/examples/%,$(wildcard share/examples/*.c))
 C_FILES  := $(shell find include src tests share -name '*.[ch]')
 
 all: $(BUILD)/lib/librpipe.so $(BUILD)/bin/rpipe-run $(BUILD)/bin/rpipe-solve
-programs: all $(TESTS) $(EXAMPLES) $(BUILD)/bench/rpipe-bench
+programs: all $(TESTS) $(PLAIN) $(EXAMPLES) $(BUILD)/bench/rpipe-bench
 
 $(BUILD)/obj/%.o: %.c $(BUILD)/config.mk
 	@mkdir -p $(@D) && echo '  CC $<'
 	@$(MPICC) $(LANGUAGE) $(WARNINGS) $(CHECKS) -fPIC $(if $(filter src/%,$<),-fvisibility=hidden) -fopenmp-simd -ffp-contract=fast -MMD -MP $(CFLAGS) -c $< -o $@
 -include $(patsubst %.c,$(BUILD)/obj/%.d,$(filter %.c,$(C_FILES)))
 
+# It stays loaded after PetscFinalize(), since MPI_Finalize() and exit() call back into it.
 $(BUILD)/lib/librpipe.so: $(LIBRARY) config/exports.map
-	$(LINK).$(VERSION) -shared -Wl,-soname,$(SONAME),--version-script=config/exports.map $(LIBRARY) $(PETSC_LIBS) -lz -lm -ldl -lrt
+	$(LINK).$(VERSION) -shared -Wl,-z,nodelete,-soname,$(SONAME),--version-script=config/exports.map $(LIBRARY) $(PETSC_LIBS) -lz -lm -ldl -lrt
 	@ln -sf $(@F).$(VERSION) $(@D)/$(SONAME) && ln -sf $(SONAME) $@
 
-$(BUILD)/bin/rpipe-run: $(call objects,src/tools/run)
+$(BUILD)/bin/rpipe-run: $(call objects,src/tools/run src/tools/run/*)
 	$(LINK) -Wl,--as-needed $^
 
 $(BUILD)/bin/rpipe-solve: $(call objects,src/tools/solve) $(MATRIXIO) $(BUILD)/lib/librpipe.so
@@ -65,6 +68,10 @@ $(BUILD)/examples/%: $(BUILD)/obj/share/examples/%.o $(BUILD)/lib/librpipe.so
 $(BUILD)/tests/%: $(BUILD)/obj/tests/programs/%.o $(call objects,tests/support) $(LIBRARY) $(MATRIXIO)
 	$(LINK) -rdynamic $^ $$(nm $< | sed -n 's/.* T __wrap_/-Wl,--wrap=/p') $(PETSC_LIBS) -lz -lm -ldl -lrt
 
+# These are not linked with RPipe at all.
+$(PLAIN): $(BUILD)/tests/%: $(BUILD)/obj/tests/unchanged/%.o
+	$(LINK) $< $(PETSC_LIBS) -lm
+
 export RPIPE_BUILD := $(abspath $(BUILD))
 export MATRIX
 
@@ -78,7 +85,8 @@ test-all:
 	@tests/all
 
 chaos: programs
-	@$(PYTHON) tests/chaos.py $(if $(RUNS),--runs $(RUNS)) $(if $(SEED),--seed $(SEED)) $(if $(MODE),--mode $(MODE))
+	@$(PYTHON) tests/chaos$(if $(filter hosts%,$(MODE)),_hosts)$(if $(filter none,$(MODE)),_none).py $(if $(RUNS),--runs $(RUNS)) \
+	  $(if $(SEED),--seed $(SEED)) $(if $(filter-out none,$(MODE)),--mode $(MODE)) $(if $(CLUSTERS),--clusters $(CLUSTERS))
 
 bench: programs
 	@$(PYTHON) share/bench/bench.py $(ONLY)

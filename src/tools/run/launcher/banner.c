@@ -2,7 +2,7 @@
 #include <stdio.h>
 #include <string.h>
 #include <unistd.h>
-#include "tools/run/run.h"
+#include "tools/run/launcher/launcher.h"
 
 static const char BANNER[] = "YOUR APPLICATION TERMINATED WITH THE EXIT STRING: Hangup (signal 1)\n"
                              "This typically refers to a problem with your application.\n"

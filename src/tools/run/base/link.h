@@ -1,0 +1,66 @@
+/*
+  Messages over a pair of descriptors, without ever blocking. Each is one line, because srun holds back anything else. Other lines,
+  such as a login shell may print, are passed over.
+*/
+#ifndef RPIPE_RUN_LINK_H
+#define RPIPE_RUN_LINK_H
+
+#include "tools/run/base/util.h"
+
+/* After each: what its number and its data are. */
+typedef enum {
+  /* Between the monitor and an agent. The answer to each of the first three is a message of the same kind. */
+  MESSAGE_HELLO = 'A', /* to the agent: the token; its answer: its host's own name */
+  MESSAGE_HEARTBEAT,   /* from the agent */
+  MESSAGE_END,         /* to the agent, which then ends what is left of the launch */
+  MESSAGE_INVITATION,  /* to the agent, with no answer; see lifeline.h */
+
+  /* The same two, in a tunnelled launch. */
+  MESSAGE_START,        /* a process; see ranks.h */
+  MESSAGE_SIGNAL,       /* a process; an int */
+  MESSAGE_CONNECTED,    /* a process, which has called its PMIx server */
+  MESSAGE_ENDED,        /* a process whose watcher reported its end */
+  MESSAGE_PROCESS_LOST, /* a process that went with its watcher; the monitor passes this on to all */
+  MESSAGE_DATA,         /* a stream; its bytes */
+  MESSAGE_TAKEN,        /* a stream; an int, the bytes that were delivered */
+  MESSAGE_CLOSED,       /* a stream */
+
+  /* From the monitor to the launcher. */
+  MESSAGE_HOST_UP,   /* a host; its own name */
+  MESSAGE_HOST_LOST, /* a host; the cause */
+  MESSAGE_ABORTED    /* a process that has called MPI_Abort() */
+} MessageKind;
+
+/* The data are followed by a NUL, and last until the next LinkTransfer(). */
+typedef struct {
+  MessageKind kind;
+  int         number;
+  char       *data;
+  size_t      size;
+} Message;
+
+typedef struct {
+  int    in, out; /* may be the same */
+  Buffer received, unsent;
+  size_t parsed;
+  bool   closed; /* nothing more will be received */
+} Link;
+
+Link LinkOpen(int in, int out);
+void LinkClose(Link *link);
+
+void LinkSend(Link *link, MessageKind kind, int number, const void *data, size_t size);
+void LinkSendText(Link *link, MessageKind kind, int number, const char text[]);
+
+/* Before a wait: sends what it can. After it: receives what has come. */
+void LinkPrepare(Link *link, Poller *poller);
+void LinkTransfer(Link *link, const Poller *poller);
+bool LinkNext(Link *link, Message *message);
+
+/* Waits, for at most so long, until all is sent. */
+void LinkFlush(Link *link, double seconds);
+
+/* The data of a message that holds one int. */
+int MessageInt(const Message *message);
+
+#endif

@@ -1,0 +1,130 @@
+#include <dirent.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+#include <unistd.h>
+#include "tools/run/base/processes.h"
+#include "tools/run/base/roles.h"
+#include "tools/run/base/util.h"
+
+/* Seconds for a daemon to remove its files after SIGTERM, and for a killed process to go. */
+static const double TO_TIDY_UP = 0.5, TO_GO = 5;
+
+static FILE *OpenProcessFile(pid_t process, const char name[])
+{
+  char path[64];
+
+  snprintf(path, sizeof path, "/proc/%d/%s", (int)process, name);
+  return fopen(path, "re");
+}
+
+static pid_t ParentOf(pid_t process)
+{
+  char  text[512], *afterName = NULL;
+  FILE *file = OpenProcessFile(process, "stat");
+
+  if (!file) return 0;
+  if (fgets(text, sizeof text, file)) afterName = strrchr(text, ')');
+  fclose(file);
+  return afterName ? atoi(afterName + strlen(") S ")) : 0;
+}
+
+/* Whether one of the strings in a process's cmdline, environ or comm is this one. */
+static bool Holds(pid_t process, const char name[], const char wanted[])
+{
+  FILE  *file = OpenProcessFile(process, name);
+  char  *word = NULL;
+  size_t capacity;
+  bool   found = false;
+
+  if (!file) return false;
+  while (!found && getdelim(&word, &capacity, '\0', file) > 0) found = !strcmp(word, wanted);
+  free(word);
+  fclose(file);
+  return found;
+}
+
+static DIR *OpenProcesses(void)
+{
+  DIR *processes = opendir("/proc");
+
+  if (!processes) Die(1, "cannot read /proc");
+  return processes;
+}
+
+static pid_t NextProcess(DIR *processes)
+{
+  for (const struct dirent *entry; (entry = readdir(processes));)
+    if (atoi(entry->d_name) > 0) return atoi(entry->d_name);
+  return 0;
+}
+
+void EndDescendants(void)
+{
+  for (pid_t reaped; (reaped = waitpid(-1, NULL, WNOHANG)) >= 0;) {
+    if (reaped) continue;
+    DIR *processes = OpenProcesses();
+
+    for (pid_t process; (process = NextProcess(processes));)
+      if (ParentOf(process) == getpid()) kill(process, SIGKILL);
+    closedir(processes);
+    usleep(1000);
+  }
+}
+
+static bool IsOwn(pid_t process)
+{
+  char        path[32];
+  struct stat directory;
+
+  snprintf(path, sizeof path, "/proc/%d", (int)process);
+  return !stat(path, &directory) && directory.st_uid == geteuid();
+}
+
+/* Ranks have the token in their environment, and are killed. Watchers and daemons have it as an argument, and get the signal. */
+static bool SignalLaunch(const char token[], int number)
+{
+  DIR  *processes = OpenProcesses();
+  char *variable  = Text("%s=%s", ENV_TOKEN, token);
+  bool  found     = false;
+
+  for (pid_t process; (process = NextProcess(processes));) {
+    if (!IsOwn(process)) continue;
+    if (Holds(process, "cmdline", token)) {
+      const pid_t parent = ParentOf(process);
+
+      /* Hydra's daemon can be given no mark. It has no files to remove. */
+      if (Holds(parent, "comm", "hydra_pmi_proxy\n")) kill(parent, SIGKILL);
+      kill(process, number);
+    } else if (Holds(process, "environ", variable)) kill(process, SIGKILL);
+    else continue;
+    found = true;
+  }
+  free(variable);
+  closedir(processes);
+  return found;
+}
+
+void EndLaunch(const char token[])
+{
+  const double began = Now();
+
+  for (int number = SIGTERM; SignalLaunch(token, number) && Now() < began + TO_GO; number = Now() < began + TO_TIDY_UP ? 0 : SIGKILL)
+    usleep(20000);
+}
+
+static struct rlimit fileLimit;
+
+void RaiseFileLimit(void)
+{
+  if (!getrlimit(RLIMIT_NOFILE, &fileLimit)) setrlimit(RLIMIT_NOFILE, &(struct rlimit){fileLimit.rlim_max, fileLimit.rlim_max});
+}
+
+void RestoreFileLimit(void)
+{
+  if (fileLimit.rlim_cur) setrlimit(RLIMIT_NOFILE, &fileLimit);
+}

@@ -1,0 +1,63 @@
+/* Messages, memory, time and waiting, for every role of rpipe-run. A function that allocates ends the process if it cannot. */
+#ifndef RPIPE_RUN_UTIL_H
+#define RPIPE_RUN_UTIL_H
+
+#include <poll.h>
+#include <stdbool.h>
+#include <stddef.h>
+
+#define LENGTH(array) ((int)(sizeof(array) / sizeof *(array)))
+#define LIST(...)     ((const char *const[]){__VA_ARGS__, NULL})
+
+void           Say(const char format[], ...) __attribute__((format(printf, 1, 2)));
+_Noreturn void Die(int status, const char what[]);
+
+void *Allocate(size_t count, size_t size);
+char *Text(const char format[], ...) __attribute__((format(printf, 1, 2), returns_nonnull));
+bool  StartsWith(const char text[], const char prefix[]);
+
+/* The value of the first of these environment variables that is set, or NULL. */
+const char *FirstVariable(const char *const names[]);
+
+const char *OwnPath(void);
+const char *OwnHostName(void);
+
+/* A list that ends with NULL, as execv() wants it. It does not copy its words. */
+typedef struct {
+  char **items;
+  int    count;
+} Words;
+void AddWord(Words *words, const char word[]);
+void AddWords(Words *words, const char *const list[]);
+void AddSplit(Words *words, const char text[], const char separators[]);
+
+typedef struct {
+  char  *bytes;
+  size_t size, capacity;
+} Buffer;
+void BufferAppend(Buffer *buffer, const void *bytes, size_t size);
+void BufferDrop(Buffer *buffer, size_t size); /* from its front */
+
+/*
+  Seconds for which this process has been running. Time in which it was stopped is left out, so that a job that is suspended as a
+  whole times nothing out. It must be called after each PollerWait().
+*/
+double Now(void);
+
+/* One turn of an event loop: add the descriptors, wait, and ask which are ready. Negative descriptors are passed over. */
+typedef struct {
+  Buffer wanted, ready;
+} Poller;
+void PollerAdd(Poller *poller, int descriptor, short events);
+void PollerWait(Poller *poller, double seconds); /* for at most a fifth of a second */
+bool PollerReady(const Poller *poller, int descriptor);
+
+void MakeNonblocking(int descriptor);
+void Close(int *descriptor); /* and sets it to -1 */
+
+/* Blocks these signals, whose list ends with 0, and returns a signalfd for them. */
+int  OpenSignals(const int numbers[]);
+int  NextSignal(int descriptor); /* or 0 */
+void UnblockSignals(void);
+
+#endif

@@ -1,0 +1,36 @@
+/* The launcher: what the user starts. */
+#ifndef RPIPE_RUN_LAUNCHER_H
+#define RPIPE_RUN_LAUNCHER_H
+
+#include "tools/run/launcher/input.h"
+#include "tools/run/launcher/outcome.h"
+
+/* launcher.c: the loop over launches. Returns the exit status. */
+int RunLauncher(int argc, char **argv);
+
+/* launch.c: runs the job once, and marks the hosts that it loses. */
+Outcome Launch(Job *job, Input *input, int restart);
+
+/* options.c */
+typedef struct {
+  Job  job;
+  bool sparesGiven, hostsGiven;
+} Options;
+Options ParseCommandLine(int argc, char **argv);
+
+/* plan.c: how the job is run, and where its next launch goes. */
+Job  PlanJob(const Options *options);
+void PlanLaunch(Job *job, int restart);
+
+/* program.c */
+typedef enum {
+  PROGRAM_UNKNOWN,
+  PROGRAM_UNCHANGED, /* it calls PetscInitialize() */
+  PROGRAM_IN_PLACE   /* it calls RPipeInitialize() */
+} ProgramKind;
+ProgramKind InspectProgram(char *const command[]);
+
+/* banner.c. Returns false when there is nothing more to read. */
+bool RelayOutput(int descriptor);
+
+#endif

@@ -1,0 +1,89 @@
+#include <getopt.h>
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <rpipe.h>
+#include "tools/run/launcher/launcher.h"
+
+enum {
+  STATUS_USAGE         = 2,
+  DEFAULT_NODE_TIMEOUT = 10
+};
+
+static const char usage[] = "Usage: rpipe-run -n N [OPTIONS] PROGRAM [ARGS...]\n"
+                            "Runs a PETSc program on N ranks with RPipe loaded, so that it can outlive the death of some.\n\n"
+                            "  -n N                    ranks that work\n"
+                            "  --spares S              further processes that wait to take a dead rank's place (0)\n"
+                            "  --restarts R            launch the program again after a death, up to R times (0);\n"
+                            "                          without --spares this turns recovery in place off\n"
+                            "  --state-dir DIR         node-local directory from which a new launch resumes its solve\n"
+                            "  --hosts LIST            where to run, as in a:2,b:2 (this machine, or the batch job's nodes);\n"
+                            "                          hosts that are not needed stand by to replace lost ones\n"
+                            "  --node-timeout SECONDS  a host that is silent for so long is lost; 0 is never (10)\n"
+                            "  --timeout SECONDS       how long to wait for a silent rank in a solve; 0 is for ever (600)\n"
+                            "  --mpiexec-arg ARG       pass one more argument to mpiexec; may be repeated\n"
+                            "  --help, --version\n\n"
+                            "The exit status is 0 exactly when the program succeeded, whatever died on the way.\n";
+
+static _Noreturn void RefuseUsage(void)
+{
+  Say("see rpipe-run --help");
+  exit(STATUS_USAGE);
+}
+
+static int Count(const char option[], const char text[], int least)
+{
+  char      *end;
+  const long value = strtol(text, &end, 10);
+
+  if (end != text && !*end && value >= least && value <= INT_MAX / 2) return (int)value;
+  Say("%s needs a whole number of at least %d, not '%s'", option, least, text);
+  RefuseUsage();
+}
+
+static Hosts HostList(const char text[])
+{
+  Hosts       hosts = {0};
+  const char *wrong = HostsParse(&hosts, text);
+
+  if (!wrong) return hosts;
+  Say("--hosts needs entries like name or name:4, not '%s'", wrong);
+  RefuseUsage();
+}
+
+Options ParseCommandLine(int argc, char **argv)
+{
+  static const struct option known[] = {{"spares", required_argument, NULL, 's'},
+                                        {"restarts", required_argument, NULL, 'r'},
+                                        {"state-dir", required_argument, NULL, 'd'},
+                                        {"hosts", required_argument, NULL, 'H'},
+                                        {"node-timeout", required_argument, NULL, 'N'},
+                                        {"timeout", required_argument, NULL, 't'},
+                                        {"mpiexec-arg", required_argument, NULL, 'm'},
+                                        {"help", no_argument, NULL, 'h'},
+                                        {"version", no_argument, NULL, 'v'},
+                                        {NULL, 0, NULL, 0}};
+  Job                        job     = {.spares = -1, .timeout = RPIPE_DEFAULT_TIMEOUT, .nodeTimeout = DEFAULT_NODE_TIMEOUT};
+
+  for (int option; (option = getopt_long(argc, argv, "+n:h", known, NULL)) != -1;) {
+    if (option == 'n') job.workers = Count("-n", optarg, 1);
+    else if (option == 's') job.spares = Count("--spares", optarg, 0);
+    else if (option == 'r') job.restarts = Count("--restarts", optarg, 0);
+    else if (option == 't') job.timeout = Count("--timeout", optarg, 0);
+    else if (option == 'N') job.nodeTimeout = Count("--node-timeout", optarg, 0);
+    else if (option == 'd') job.stateDirectory = optarg;
+    else if (option == 'H') job.hosts = HostList(optarg);
+    else if (option == 'm') AddWord(&job.mpiexecArguments, optarg);
+    else if (option == '?') RefuseUsage();
+    else exit(fputs(option == 'h' ? usage : "rpipe-run " RPIPE_VERSION "\n", stdout) < 0);
+  }
+  if (!job.workers || optind == argc) {
+    Say("%s is missing", job.workers ? "the program to run" : "-n, the number of ranks,");
+    RefuseUsage();
+  }
+  const bool sparesGiven = job.spares >= 0;
+
+  job.program = argv + optind;
+  if (!sparesGiven) job.spares = 0;
+  return (Options){job, sparesGiven, job.hosts.count > 0};
+}

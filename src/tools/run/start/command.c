@@ -1,0 +1,104 @@
+#include <mpi.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+#include "comm/launch.h"
+#include "tools/run/base/roles.h"
+#include "tools/run/start/command.h"
+
+const Starter *TheStarter(void)
+{
+  if (!strcmp(basename(RPIPE_MPIEXEC), "srun")) return &SrunStarter;
+#if defined(OPEN_MPI)
+  return &OpenMPIStarter;
+#else
+  return &HydraStarter;
+#endif
+}
+
+static const char *Inherited(const char name[], const char fallback[])
+{
+  return getenv(name) ? getenv(name) : fallback;
+}
+
+static void ExportSettings(Command *command, int restart)
+{
+  const Job  *job       = command->job;
+  const char *directory = Text("%.*s", (int)(strrchr(OwnPath(), '/') - OwnPath()), OwnPath());
+  const char *library   = realpath(Text("%s/../lib/librpipe.so", directory), NULL);
+  const char *path      = Text("%s:%s", Inherited("PATH", "/usr/bin:/bin"), directory);
+
+  if (!library) Die(1, Text("cannot find %s/../lib/librpipe.so", directory));
+  Export(command, "PATH", path);
+  Export(command, ENV_PATH, path);
+  /* PETSc takes the name of the registration function from the file's name, so it gets the one without a version. */
+  Export(command, "PETSC_OPTIONS",
+         Text("-dll_prepend \"%.*s/librpipe.so\" %s", (int)(strrchr(library, '/') - library), library, Inherited("PETSC_OPTIONS", "")));
+  Export(command, RPIPE_ENV_IN_PLACE, job->inPlace ? "1" : "0");
+  Export(command, RPIPE_ENV_SPARES, Text("%d", job->spares));
+  Export(command, RPIPE_ENV_TIMEOUT, Text("%d", job->timeout));
+  Export(command, RPIPE_ENV_JOB, job->name);
+  Export(command, RPIPE_ENV_RESTART, Text("%d", restart));
+  if (job->remoteShell) Export(command, RPIPE_ENV_NODE_TIMEOUT, Text("%d", job->nodeTimeout));
+  if (job->stateDirectory) Export(command, RPIPE_ENV_STATE_DIR, job->stateDirectory);
+  if (command->offered) Export(command, RPIPE_ENV_TRANSPORT, command->offered);
+  if (getenv("RPIPE_TERMINAL")) Export(command, "RPIPE_TERMINAL", "1");
+}
+
+static _Noreturn void Execute(const Words *words)
+{
+  execvp(words->items[0], words->items);
+  Die(127, Text("cannot run %s", words->items[0]));
+}
+
+void ExecuteMpiexec(const Job *job, int restart, const char token[])
+{
+  const Starter *starter = TheStarter();
+  Command        command = {.job = job, .token = token};
+  Words         *words   = &command.words;
+
+  /* A step that was on a lost node keeps its cores until Slurm gives that node up. */
+  if (getenv("SLURM_JOB_ID") && restart) setenv("SLURM_OVERLAP", "1", 1);
+  AddWord(words, RPIPE_MPIEXEC);
+  starter->addOptions(&command);
+  ExportSettings(&command, restart);
+  for (int i = 0; starter->exportFlag && i < command.exported.count; i++)
+    AddWords(words, LIST(starter->exportFlag, command.exported.items[i]));
+  AddWords(words, LIST("-n", Text("%d", job->workers + job->spares), OwnPath(), job->tunnelled ? STUB_FLAG : WATCHER_FLAG, token));
+  /* mpiexec takes a lone colon as the start of another program. The watcher removes the prefix. */
+  for (char **word = job->program; *word; word++) AddWord(words, Text("=%s", *word));
+  Execute(words);
+}
+
+static const char *QuotedForShell(const char word[])
+{
+  const char *quoted = "";
+
+  for (const char *quote; (quote = strchr(word, '\'')); word = quote + 1) quoted = Text("%s%.*s'\\''", quoted, (int)(quote - word), word);
+  return Text("'%s%s'", quoted, word);
+}
+
+void ExecuteAgent(const Job *job, const Host *host)
+{
+  Words words = {0};
+
+  /* The terminal's signals are for the launcher. ssh stays in its process group, where it can ask for a password. */
+  if (!strcmp(job->remoteShell, SHELL_SRUN)) {
+    setpgid(0, 0);
+    /* A step of its own for each node, so that it is the only one to end with that node. Its ranks may use all of the job's cores. */
+    AddWords(&words, LIST("srun", "--overlap", "--whole", "--cpu-bind=none", "--mpi=none", "--nodes=1", "--ntasks=1", "--ntasks-per-node=1",
+                          "--quiet", "--job-name=rpipe-agent", Text("--nodelist=%s", host->name), OwnPath()));
+    unsetenv("SLURM_LABELIO");
+  } else if (!strcmp(job->remoteShell, SHELL_FORK) || HostIsLocal(host)) {
+    setpgid(0, 0);
+    AddWord(&words, OwnPath());
+  } else {
+    AddSplit(&words, job->remoteShell, " ");
+    AddWords(&words, LIST(host->name, "exec", QuotedForShell(OwnPath())));
+    signal(SIGINT, SIG_IGN);
+    signal(SIGTSTP, SIG_IGN);
+  }
+  AddWords(&words, LIST(AGENT_FLAG, Text("%d", job->nodeTimeout)));
+  Execute(&words);
+}

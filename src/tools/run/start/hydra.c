@@ -1,0 +1,92 @@
+/* MPICH's mpiexec, and those of the MPIs that descend from it. */
+#include <mpi.h>
+#include <stdlib.h>
+#include <string.h>
+#include "tools/run/start/starter.h"
+
+#define LAUNCHER      "launcher", "bootstrap"
+#define LAUNCHER_EXEC "launcher-exec", "bootstrap-exec"
+
+static const char *RemoteShell(const Job *job)
+{
+  const char *launcher = ArgumentValue(job, LIST(LAUNCHER)), *program = ArgumentValue(job, LIST(LAUNCHER_EXEC));
+  const char *extra = getenv("HYDRA_LAUNCHER_EXTRA_ARGS");
+
+  if (!launcher) launcher = FirstVariable(LIST("HYDRA_LAUNCHER", "HYDRA_BOOTSTRAP"));
+  if (!program) program = FirstVariable(LIST("HYDRA_LAUNCHER_EXEC", "HYDRA_BOOTSTRAP_EXEC"));
+  if (!launcher && InOtherBatchSystem()) return NULL;
+  if (!launcher) launcher = getenv("SLURM_JOB_ID") ? "slurm" : "ssh";
+  if (!strcmp(launcher, "slurm")) return SHELL_SRUN;
+  if (!strcmp(launcher, "fork")) return SHELL_FORK;
+  if (strcmp(launcher, "ssh") != 0 && strcmp(launcher, "rsh") != 0) return NULL;
+  return Text("%s %s %s", program ? program : launcher, strcmp(launcher, "ssh") ? "" : "-x", extra ? extra : "");
+}
+
+/* UCX finds no transport if it is held to TCP and given only devices like mlx5_0:1. Network interfaces have no port in their names. */
+static const char *TcpDevices(const char devices[])
+{
+  Words       names = {0};
+  const char *kept  = NULL;
+
+  AddSplit(&names, devices, ",");
+  for (int i = 0; i < names.count; i++)
+    if (!strchr(names.items[i], ':')) kept = kept ? Text("%s,%s", kept, names.items[i]) : names.items[i];
+  free(names.items);
+  return kept ? kept : "all";
+}
+
+static void AddInPlaceOptions(Command *command)
+{
+  const char *devices = getenv("UCX_NET_DEVICES");
+
+  AddWord(&command->words, "-disable-auto-cleanup");
+  if (command->job->onOneMachine) AddWords(&command->words, LIST("-iface", "lo"));
+  unsetenv("MPIR_CVAR_ENABLE_FT"); /* it asserts */
+  /* A death can wedge a shared-memory queue. */
+  ExportForInPlace(command, "UCX_TLS", "self,tcp", NULL);
+  ExportForInPlace(command, "MPIR_CVAR_NOLOCAL", "1", NULL);
+  if (command->job->onOneMachine) ExportForInPlace(command, "UCX_NET_DEVICES", "lo", NULL);
+  else if (devices) ExportForInPlace(command, "UCX_NET_DEVICES", TcpDevices(devices), "UCX_TLS");
+}
+
+/*
+  UCX shakes hands before a message of over 8 kB, which takes longer than a small product and its copies together. In shared
+  memory the receiver then reads the sender's vector directly, which slows the sender's next write to it.
+*/
+static void AvoidHandshakes(Command *command)
+{
+  if (getenv("UCX_RNDV_THRESH")) return;
+  if (command->job->onOneMachine) setenv("UCX_RNDV_THRESH", "16m", 1);
+  if (command->job->inPlace) ExportForInPlace(command, "UCX_RNDV_THRESH", "256k", NULL);
+}
+
+static void AddOptions(Command *command)
+{
+  const Job   *job   = command->job;
+  const Hosts *hosts = &job->hosts;
+  Words       *words = &command->words;
+
+  AvoidHandshakes(command);
+  if (job->inPlace) AddInPlaceOptions(command);
+  /* The daemons of a tunnelled launch all run here, but there is still one for each host, so MPI knows which ranks share one. */
+  if (job->tunnelled) AddWords(words, LIST("-launcher", "fork"));
+  if (hosts->count) AddWords(words, LIST("-hosts", job->tunnelled || HostsLost(hosts) ? HostsPlacementList(hosts) : HostsSlotList(hosts)));
+  for (int i = 0; i < job->mpiexecArguments.count; i++) {
+    const char *argument = job->mpiexecArguments.items[i];
+
+    if (job->tunnelled && *argument == '-' && IsOneOf(argument, LIST(LAUNCHER, LAUNCHER_EXEC))) i += !strchr(argument, '=');
+    else AddWord(words, argument);
+  }
+}
+
+const Starter HydraStarter = {
+#if !defined(MPICH_VERSION)
+  .whyNotInPlace = "this MPI cannot recover in place, which needs MPICH or Open MPI 5; use --restarts",
+#endif
+  .listsTheDead    = true,
+  .printsBanner    = true,
+  .replayKilobytes = 512, /* it gives up on input that does not fit into rank 0's pipe */
+  .listingOptions  = LIST("f", "hostfile", "machinefile", "machine", "hosts", "host", "hostlist", "machines", "configfile", "rmk"),
+  .placingOptions = LIST("ppn", "perhost", "grr", "bind-to", "binding", "map-by", "membind", "order-nodes", "skip-launch-node", "pmi-port"),
+  .remoteShell    = RemoteShell,
+  .addOptions     = AddOptions};
