@@ -3,6 +3,10 @@
 
 RPIPE_CACHE=${RPIPE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/rpipe}
 
+# What the test hosts of tests/cluster.py run.
+# shellcheck disable=SC2034 # for the scripts that source this one
+TEST_HOST_PACKAGES=(iproute2 openssh-client openssh-server munge slurmctld slurmd slurm-client)
+
 say() { printf 'rpipe: %s\n' "$*" >&2; }
 
 die() {

@@ -80,13 +80,13 @@ def launch(ranks, *flags):
 class Job:
     """A running command. Its processes carry a mark in their environment, by which they are found and ended."""
 
-    def __init__(self, command, env=None, cwd=None):
+    def __init__(self, command, env=None, cwd=None, stdin=subprocess.DEVNULL):
         self.command = [str(word) for word in command]
         self.mark = uuid.uuid4().hex
         self.files = [tempfile.TemporaryFile(), tempfile.TemporaryFile()]
         self.start = time.monotonic()
         environment = {**os.environ, **ENVIRONMENT, **(env or {}), "RPIPE_TEST_MARK": self.mark}
-        self.process = subprocess.Popen(self.command, stdin=subprocess.DEVNULL, stdout=self.files[0],
+        self.process = subprocess.Popen(self.command, stdin=stdin, stdout=self.files[0],
                                         stderr=self.files[1], cwd=cwd, start_new_session=True,
                                         env={name: str(value) for name, value in environment.items()})
 
@@ -116,6 +116,9 @@ class Job:
 
     def output(self):
         return self._read(0)
+
+    def errors(self):
+        return self._read(1)
 
     def wait_until(self, condition, limit=60):
         """Waits until the condition holds for the standard output. False if the job ends first."""
@@ -212,8 +215,8 @@ class Case(unittest.TestCase):
         self.addCleanup(scratch.cleanup)
         self.dir = Path(scratch.name)
 
-    def start(self, *command, env=None):
-        job = Job(command, env, self.dir)
+    def start(self, *command, env=None, stdin=subprocess.DEVNULL):
+        job = Job(command, env, self.dir, stdin)
         self.addCleanup(lambda: [send(pid, signal.SIGKILL) for pid in job.processes()])
         return job
 
