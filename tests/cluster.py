@@ -206,7 +206,7 @@ class Cluster:
 
     def _freeze(self, host):
         frozen = self.stopped.setdefault(host, set())
-        while running := set(self._all_processes(host)) - frozen:
+        while running := set(self._all_processes(host)) - frozen - {self.inits[host]}:  # it must see our end
             for pid in running:
                 send(pid, signal.SIGSTOP)
             frozen |= running
