@@ -263,9 +263,9 @@ class Transparency(HostCase):
     @thorough
     def test_a_slow_reader_loses_no_host(self):
         for flags in MODES:
-            command = (*launch(2, "--node-timeout", 1, "--hosts", "a,b", *flags), "head", "-c", 10**7, "/dev/zero")
+            command = (*launch(2, "--node-timeout", 1, "--hosts", "a,b", *flags), "seq", "-f", "%0999g", 5000)
             job = self.cluster.start("sh", "-c", '"$@" | { sleep 4; wc -c; }', "-", *command, directory=self.dir)
-            self.assertEqual((self.finish(job).out, job.err), ("20000000\n", ""))
+            self.assertEqual((self.finish(job).out, job.err), ("10000000\n", ""))
 
     @thorough
     def test_a_suspended_job_loses_no_host(self):
