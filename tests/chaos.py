@@ -21,11 +21,11 @@ CORRECT, CLEAR_ERROR = "finished correctly", "clear error"
 MISSED = "not counted: a kill came after the solve, or only idle spares died"
 
 
-def write_matrix(path):
+def write_matrix(path, mass=2e-2):
     """Diffusion with rough coefficients, so that even multigrid needs some dozens of iterations."""
     generator = random.Random(0)
     # With a constant here, b = ones would be an eigenvector.
-    diagonal, lines = [generator.uniform(0, 2e-2) for _ in range(GRID ** 2)], []
+    diagonal, lines = [generator.uniform(0, mass) for _ in range(GRID ** 2)], []
     for row in range(GRID ** 2):
         for column in ([row - 1] if row % GRID else []) + ([row - GRID] if row >= GRID else []):
             weight = 10 ** generator.uniform(-2, 2)

@@ -12,7 +12,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from chaos import MONITORED, PRECONDITIONERS, write_matrix
-from cluster import Cluster
+from cluster import Cluster, eventually
 from harness import IN_PLACE, METHODS, Job, launch, read_entries, read_vector, residual, solve_command
 
 NODE_TIMEOUT, HANG_SECONDS = 2, 120
@@ -45,6 +45,10 @@ class Run:
         last = re.findall(rf"(\d+){MONITORED}", self.job.output()[-400:])
         return int(last[-1]) if last else -1
 
+    def await_event(self, condition):
+        eventually(lambda: condition() or self.job.process.poll() is not None, HANG_SECONDS)
+        return condition()
+
     def await_instant(self):
         """Sleeps until a random instant of what is left of the solve, or of the whole run."""
         if self.campaign.mode == "hosts-anytime":
@@ -59,23 +63,24 @@ class Run:
     def strike(self, host):
         """Returns once the job has dealt with it."""
         fault, recoveries = self.random.choice(FAULTS), self.job.output().count("RPipe recovery")
+        relaunches = self.job.errors().count("launching again")
         heals = self.random.random() < 0.5
         has_workers = host != "d" or bool(self.struck)
         self.struck.append(f"{fault} {host}")
         getattr(self.cluster, fault)(host)
         began = time.monotonic()
-        if not self.job.wait_until(lambda _: f"host {host} is lost" in self.job.errors(), HANG_SECONDS):
+        if not self.await_event(lambda: f"host {host} is lost" in self.job.errors()):
             return
         if heals:
             self.cluster.reconnect(host)
         if self.in_place and has_workers:
-            if self.job.wait_until(lambda out: out.count("RPipe recovery") > recoveries, HANG_SECONDS) and \
+            if self.await_event(lambda: self.job.output().count("RPipe recovery") > recoveries) and \
                     "launching again" not in self.job.errors():
                 self.delays.append((fault == "crash", time.monotonic() - began))
         elif not self.in_place:
-            self.job.wait_until(lambda _: "launching again" in self.job.errors(), HANG_SECONDS)
+            self.await_event(lambda: self.job.errors().count("launching again") > relaunches)
             shown = self.job.output().count(MONITORED)
-            if self.job.wait_until(lambda out: out.count(MONITORED) > shown, HANG_SECONDS):
+            if self.await_event(lambda: self.job.output().count(MONITORED) > shown):
                 self.delays.append((fault == "crash", time.monotonic() - began))
 
     def disturb(self):
@@ -110,7 +115,7 @@ class Campaign:
         self.under_way = self.resumed = 0
         self.lock = threading.Lock()
         self.matrix, self.lengths, self.seconds_to_solve = scratch / "a.mtx", {}, []
-        write_matrix(self.matrix)
+        write_matrix(self.matrix, mass=0.2)
         for preconditioner in PRECONDITIONERS:
             job = Job([*launch(4), *solve_command(self.matrix), *preconditioner.split(), "-ksp_monitor"], cwd=scratch)
             self.lengths[preconditioner] = job.finish().out.count(MONITORED)

@@ -95,6 +95,7 @@ class Cluster:
         self.scratch = tempfile.TemporaryDirectory()
         self.directory = Path(self.scratch.name)
         self.holders, self.jobs, self.systems, self.inits, self.stopped = [], [], {}, {}, {}
+        self.unplugged = set()
         self.environment = {"PATH": PATH, "TMPDIR": "/dev/shm"}
         self._write_files()
         self.switch = self._hold_network()
@@ -230,15 +231,17 @@ class Cluster:
     def cut_off(self, host):
         """A partition: the host runs on, but no packet passes."""
         self._ip(self.switch, f"link set to-{host} nomaster")
+        self.unplugged.add(host)
 
     def silence(self, host):
         """A power cut: the host stops, and sends nothing more."""
-        self.cut_off(host)
         self._freeze(host)
+        self.cut_off(host)
 
     def reconnect(self, host):
         """Undoes either."""
         self._ip(self.switch, f"link set to-{host} master hub up")
+        self.unplugged.discard(host)
         for pid in self.stopped.pop(host, ()):
             send(pid, signal.SIGCONT)
 
@@ -273,9 +276,10 @@ class Cluster:
         for host in self.names:
             if host not in self.inits or host in self.stopped or self.processes(host):
                 self.boot(host)
-            self.reconnect(host)
-            self._ip(self.networks[host], "neighbour flush all")
-            self.run(host, "find", "/dev/shm", "-mindepth", 1, "-delete")
+            elif host in self.unplugged:
+                self.reconnect(host)
+            for path in Path(f"/proc/{self.inits[host]}/root/dev/shm").iterdir():
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
 
     def start_slurm(self, cores):
         """The controller is on "login", and every other host is a node."""
