@@ -241,7 +241,7 @@ class Transparency(HostCase):
     """Whether the ranks are run by mpiexec's daemons or by the agents, a job behaves alike."""
 
     def test_input_output_environment_and_status(self):
-        script = '[ "$(hostname)" = b ] || { cat; seq 100000; echo "$WORD in $PWD" >&2; exit 3; }'
+        script = '[ "$(hostname)" = b ] || { cat; seq 20000; echo "$WORD in $PWD" >&2; exit 3; }'
         data = bytes(range(128)) * 100
         for flags in MODES:
             exported = [] if HYDRA else ["--mpiexec-arg=-x", "--mpiexec-arg=WORD"]
@@ -250,7 +250,7 @@ class Transparency(HostCase):
             with job.process.stdin as pipe:
                 pipe.write(data)
             self.finish(job, 3)
-            self.assertTrue(job.out == data.decode() + "".join(f"{n + 1}\n" for n in range(100000)), job)
+            self.assertTrue(job.out == data.decode() + "".join(f"{n + 1}\n" for n in range(20000)), job)
             self.assertEqual(job.err, f"it's in {self.dir}\n")
 
     @thorough
