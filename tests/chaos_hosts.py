@@ -4,6 +4,7 @@ import collections
 import random
 import re
 import shutil
+import signal
 import statistics
 import sys
 import tempfile
@@ -113,6 +114,7 @@ class Campaign:
         self.mode, self.runs, self.next_seed, self.scratch = mode, runs, seed, scratch
         self.tally, self.faults, self.delays = collections.Counter(), collections.Counter(), []
         self.under_way = self.resumed = 0
+        self.interrupted = False  # the runs under way still end, and the tally is printed
         self.lock = threading.Lock()
         self.matrix, self.lengths, self.seconds_to_solve = scratch / "a.mtx", {}, []
         write_matrix(self.matrix, mass=0.2)
@@ -125,7 +127,7 @@ class Campaign:
 
     def take_seed(self):
         with self.lock:
-            if self.counted() + self.under_way >= self.runs or self.tally[MISSED] >= 10 + self.runs:
+            if self.interrupted or self.counted() + self.under_way >= self.runs or self.tally[MISSED] > self.runs + 9:
                 return None
             self.under_way += 1
             self.next_seed += 1
@@ -190,6 +192,7 @@ def main():
         parser.error("this MPI cannot recover in place; try MODE=hosts-resume")
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(arguments.clusters) as pool:
         campaign = Campaign(arguments.mode, arguments.runs, arguments.seed, Path(scratch))
+        signal.signal(signal.SIGINT, lambda *_: setattr(campaign, "interrupted", True))
         for worker in [pool.submit(campaign.work) for _ in range(arguments.clusters)]:
             worker.result()
         passed = campaign.conclude()

@@ -1,6 +1,7 @@
 """The manual's batch scripts under a real Slurm, with a node that crashes or falls silent."""
 import re
 import signal
+import sys
 from cluster import Cluster, eventually
 from harness import BUILD, CONFIG, HYDRA, ROOT, RUN, Case, needs_in_place, program, thorough
 
@@ -106,8 +107,24 @@ class Slurm(Case):
         self.resumes("crash", script(RESUME), "aaccdd", run)
         self.resumes("silence", script(RESUME, False, 3), "aaaccc", run)
 
-    def test_scancel_ends_the_job_with_no_relaunch(self):
+    def call_the_monitor_without_the_secret(self):
+        """As another user, in the name of each host. Were a call taken for an agent's, its end would be a crash."""
+        port, = re.findall(r':(\d+) .*"rpipe-run"', self.cluster.run("a", "ss", "-Hltnp"))
+        self.cluster.run("c", sys.executable, "-c", f"""
+import os, socket, struct
+os.setuid(65534)
+for host in range(-1, 5):
+    with socket.socket() as call:
+        call.settimeout(10)
+        call.connect(("{self.cluster.address('a')}", {port}))
+        call.send(struct.pack("Hi16s", {port}, host, bytes(16)))
+        assert call.recv(1) == b""
+""")
+
+    def test_only_scancel_ends_the_job_and_with_no_relaunch(self):
         self.submit_unchanged(script(RESUME))
+        self.call_the_monitor_without_the_secret()
+        self.assertNotIn("is lost", self.log())
         self.cluster.run("login", "scancel", "--user=root")
         self.await_end()
         self.assertNotIn("launching again", self.log())
