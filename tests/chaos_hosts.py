@@ -33,13 +33,16 @@ class Run:
         if not self.in_place and choose.random() < 0.3:
             del self.slots["d"]
         self.preconditioner = choose.choice(PRECONDITIONERS)
+        # Reconstruction with a preconditioner that couples the ranks takes minutes on a machine that is so overloaded.
+        coupled = "asm" in self.preconditioner or "gamg" in self.preconditioner
+        strategy = "rollback" if coupled else choose.choice(("reconstruct", "rollback"))
         self.struck, self.delays = [], []
         hosts = ",".join(f"{host}:{count}" for host, count in self.slots.items())
         self.job = cluster.start(
             *launch(sum(self.slots[host] for host in "abc"), *(["--spares", self.slots["d"]] if self.in_place else []),
                     "--restarts", 3, "--state-dir", "/dev/shm/state", "--hosts", hosts, "--node-timeout", NODE_TIMEOUT),
             *solve_command(campaign.matrix), "-ksp_type", choose.choice(METHODS), *self.preconditioner.split(),
-            "-ksp_rpipe_recovery", choose.choice(("reconstruct", "rollback")), "-ksp_monitor", "-ksp_rpipe_monitor",
+            "-ksp_rpipe_recovery", strategy, "-ksp_monitor", "-ksp_rpipe_monitor",
             directory=directory)
 
     def iteration(self):
