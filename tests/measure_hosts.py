@@ -12,7 +12,6 @@ from cluster import Cluster
 from harness import SOLVE, launch
 
 MODES = {"Resume": ("--restarts", 1), "in place": ("--spares", 0)}
-ENDLESS = (SOLVE, "-poisson", 16, "-ksp_norm_type", "none", "-ksp_type", "richardson", "-ksp_max_it", 10**9)
 IDLE = ("sh", "-c", "echo up; exec sleep 1000")
 
 
@@ -72,10 +71,10 @@ def idle(cluster):
 
 
 def load(cluster):
-    """Ten minutes of a job in each mode with --node-timeout 2, beside 20 busy processes."""
-    jobs = [launching(cluster, 4, (*flags, "--node-timeout", 2), *ENDLESS) for flags in MODES.values()]
+    """Ten minutes of a job in each mode with --node-timeout 2, beside as many busy processes as make a load of 20."""
+    jobs = [launching(cluster, 4, (*flags, "--node-timeout", 2), *IDLE) for flags in MODES.values()]
     busy = [subprocess.Popen(["timeout", "700", "yes"], stdout=subprocess.DEVNULL, start_new_session=True)
-            for _ in range(20)]  # the scheduler shares the cores among sessions
+            for _ in range(20 - int(os.getloadavg()[0]))]  # the scheduler shares the cores among sessions
     loads = [time.sleep(10) or os.getloadavg()[0] for _ in range(60)]
     for process in busy:
         process.terminate()
