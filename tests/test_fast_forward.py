@@ -69,10 +69,11 @@ class FastForward(ResumeCase):
         self.assertEqual((len(result["said"]), self.files()), (1, []))
 
     def test_an_assembly_that_does_not_repeat_its_bits(self):
-        for noise, taken in ((1e-15, "35 finished solves"), (1e-9, "a starting point")):
+        for noise, taken in ((1e-15, "35 finished solves .*, a solve at iteration 50;"), (1e-9, "a starting point")):
             with self.subTest(noise):
                 undisturbed = self.step(*STEADY, "-noise", noise)
                 self.die(36, 70, *STEADY, "-noise", noise)
+                self.die(36, 75, *STEADY, "-noise", noise, number=2)
                 result = self.step(*STEADY, "-noise", noise, "-launch", 1)
                 self.assertRegex(result["said"][0], f"{taken}.*repeated: none")
                 self.assertLess(result["work"], undisturbed["work"] / 4)

@@ -38,7 +38,9 @@ static PetscErrorCode WriteCheckpoint(KSP ksp, RPipeSeries *series, RPipeEntryKi
   PetscReal        norm;
 
   PetscFunctionBegin;
-  PetscCall(VecNorm(rp->state->r, NORM_2, &norm));
+  /* Just after a recovery the method has no r yet. */
+  if (rp->times.pending) PetscCall(RPipeResidual(rp->state, rp->state->x, rp->state->scratch[0]));
+  PetscCall(VecNorm(rp->times.pending ? rp->state->scratch[0] : rp->state->r, NORM_2, &norm));
   entry.vectors      = rp->progress.keepsResidual ? 3 : 2;
   entry.residualNorm = fmax(norm, DBL_MIN); /* 0 stands for unknown */
   RPipeStoreCheckpoint(&series->store, &entry, parts);
