@@ -46,8 +46,15 @@ class ResumeCase(Case):
         self.assertNotEqual(job.finish(120).status, 0, job)
         self.assertNotIn('"bits"', job.out)
 
+    def perturbed(self, lines):
+        (self.dir / "cases").write_text("".join(f"{line}\n" for line in lines))
+        job = self.start(*mpiexec(2), program("perturbed")).finish(600)
+        results = [json.loads(line) for line in job.out.splitlines() if line.startswith("{")]
+        self.assertEqual(len(results), len(lines), job)
+        return results
+
     def assert_same_run(self, result, undisturbed):
-        for key in ("bits", "iterations", "norms", "unconverged"):
+        for key in ("bits", "iterations", "norms", "reasons", "conditions"):
             self.assertEqual(result[key], undisturbed[key], key)
 
     def lose_host_of(self, rank):

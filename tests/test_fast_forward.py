@@ -1,9 +1,8 @@
 """A relaunch of a whole simulation takes up its finished solves."""
-import json
 import random
 import shutil
 import struct
-from harness import METHODS, build_tutorial, launch, mpiexec, needs_in_place, program, thorough
+from harness import METHODS, build_tutorial, launch, needs_in_place, program, thorough
 from relaunching import BEFORE_THE_SOLVE, IN_THE_ASSEMBLY, IN_THE_SET_UP, PERIOD, ResumeCase
 
 STEADY = ("-n", 24, "-mass", 1, "-steps", 40)  # from step 20 on, the systems differ only by rounding
@@ -41,6 +40,24 @@ class FastForward(ResumeCase):
                 result = self.step(*options, tolerance=1e-5)
                 self.assert_same_run(result, undisturbed)
                 self.assertIn("5 finished solves", result["said"][0])
+
+    def test_estimates_and_the_attainable_accuracy(self):
+        for options in (("-ksp_compute_singularvalues", "ascii:/dev/null"), ("-ksp_rtol", 1e-17)):
+            with self.subTest(options):
+                options = ("-local", "-n", 30, "-steps", 3, *options)
+                undisturbed = self.step(*options)
+                self.assertTrue(undisturbed["conditions"] > 100 or undisturbed["worst"] < 1e-11, undisturbed)
+                self.die(3, 110, *options)
+                result = self.step(*options)
+                self.assert_same_run(result, undisturbed)
+                self.assertRegex(result["said"][0], "2 finished solves .*a solve at iteration 1")
+
+    def test_a_singular_system_keeps_the_mean_of_todays_guess(self):
+        line = "-ksp_rpipe_state_dir state -ksp_type rpipecg -singular -ksp_initial_guess_nonzero -guess"
+        self.perturbed([f"{line} 3"])
+        result, = self.perturbed([f"{line} 7"])
+        self.assertEqual((result["work"], round(result["mean"], 9)), (0, 7))
+        self.assertLessEqual(float(result["tolerances"]), 1)
 
     def test_one_host_after_another_is_lost_with_a_second_kill_between(self):
         options = ("-local", "-n", 20, "-steps", 4, "-ksp_rpipe_replace_every", 20, "-ksp_rtol", 1e-9)
@@ -200,13 +217,6 @@ def forge(data, change):
 class Properties(ResumeCase):
     COUNT, SEED = 120, 1
 
-    def launch(self, lines):
-        (self.dir / "cases").write_text("".join(f"{line}\n" for line in lines))
-        job = self.start(*mpiexec(2), program("perturbed")).finish(600)
-        results = [json.loads(line) for line in job.out.splitlines() if line.startswith("{")]
-        self.assertEqual(len(results), len(lines), job)
-        return results
-
     def spoil(self, pick, directory, how, amount):
         for path in directory.glob("*/*"):
             data = bytearray(path.read_bytes())
@@ -231,10 +241,10 @@ class Properties(ResumeCase):
             today = rtol * pick.choice([1 + amount, max(1 - amount, 0.01)]) if how == "tolerance" else rtol
             cases.append((how, amount, f"{line} -ksp_rtol {rtol!r} {stored}",
                           f"{line} -ksp_rtol {today!r}" + (f" -change_{how} {amount!r}" if how in "ab" else "")))
-        self.launch([case[2] for case in cases])
+        self.perturbed([case[2] for case in cases])
         for number, (how, amount, *_) in enumerate(cases):
             self.spoil(pick, self.dir / f"state{number}", how, amount)
-        results = self.launch([case[3] for case in cases])
+        results = self.perturbed([case[3] for case in cases])
         for case, result in zip(cases, results):
             self.assertEqual(result["reason"], "CONVERGED_RTOL", (case, result))
             self.assertLessEqual(float(result["tolerances"]), 1.01, (case, result))

@@ -123,7 +123,7 @@ PetscErrorCode RPipeIdentify(KSP ksp, RPipeKnownAction *known, RPipeIdentity *id
   memcpy(known->version, version, sizeof version);
 
   PetscCall(VecGetSize(s->b, &rows));
-  const PetscInt64 numbers[] = {rows, sizeof(PetscScalar), ksp->normtype, ksp->transpose_solve};
+  const PetscInt64 numbers[] = {rows, sizeof(PetscScalar), ksp->normtype, !!ksp->transpose_solve + 2 * !!ksp->calc_sings};
 
   *identity = (RPipeIdentity){.solver = RPipeChecksum(0, numbers, sizeof numbers), .bits = known->bits, .action = known->sketch};
   for (int i = 0; i < 2; i++) identity->solver = RPipeChecksum(identity->solver, names[i], strlen(names[i]));

@@ -13,7 +13,7 @@ typedef struct {
 } RPipeSketch;
 
 typedef struct {
-  uint64_t    solver; /* a hash of the size, the scalar type, the norm type, and the types of KSP and PC */
+  uint64_t    solver; /* a hash of the size, the scalar type, the norm type, the types of KSP and PC, and the wish for estimates */
   uint64_t    bits;   /* a hash of the three vectors below */
   RPipeSketch action; /* A times a fixed vector */
   RPipeSketch rhs, guess;

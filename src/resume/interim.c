@@ -60,11 +60,10 @@ PetscErrorCode RPipeWholeStatePack(KSP ksp, RPipeBuffer *buffer)
 
 PetscErrorCode RPipeWholeStateUnpack(KSP ksp, RPipeBuffer *buffer)
 {
-  KSP_RPipe          *rp      = ksp->data;
-  const RPipeProgress vetted  = rp->progress;
-  const Preface      *preface = NULL;
-  PetscBool           fits    = PETSC_FALSE;
-  size_t              bytes   = 0;
+  KSP_RPipe     *rp      = ksp->data;
+  const Preface *preface = NULL;
+  PetscBool      fits    = PETSC_FALSE;
+  size_t         bytes   = 0;
 
   PetscFunctionBegin;
   if (buffer->cursor < buffer->size) PetscCall(RPipeBufferNext(buffer, &preface, &bytes));
@@ -78,8 +77,6 @@ PetscErrorCode RPipeWholeStateUnpack(KSP ksp, RPipeBuffer *buffer)
   if (!fits || !everywhere) PetscFunctionReturn(PETSC_SUCCESS);
   buffer->cursor = image;
   PetscCall(RPipeImageUnpack(ksp, buffer, PETSC_TRUE, &fits));
-  rp->progress.floor       = vetted.floor;
-  rp->progress.initialNorm = vetted.initialNorm;
-  rp->journal.reported     = (PetscInt)preface->reported;
+  rp->journal.reported = (PetscInt)preface->reported;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -1,6 +1,7 @@
 #include "comm/world.h"
 #include "ksp/drill.h"
 #include "ksp/ending.h"
+#include "ksp/region.h"
 #include "ksp/report.h"
 #include "resume/interim.h"
 #include "resume/options.h"
@@ -115,7 +116,8 @@ static PetscErrorCode Begin(KSP ksp, void *data)
 
   PetscFunctionBegin;
   resume->series = NULL;
-  if (!resume->options.directory || !rp->terms.outermost) PetscFunctionReturn(PETSC_SUCCESS);
+  /* b - Ax cannot confirm a step within a trust region. */
+  if (!resume->options.directory || !rp->terms.outermost || RPipeHasRegion(ksp)) PetscFunctionReturn(PETSC_SUCCESS);
   resume->verdict = RPIPE_REFUSED;
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
   if (rp->terms.continued) PetscCall(RPipeSeriesCreate(ksp, resume->options.directory, NULL, &resume->interrupted, &resume->series));
@@ -151,7 +153,7 @@ static PetscErrorCode Checkpoint(KSP ksp, void *data)
   PetscFunctionBegin;
   if (!resume->series || !rp->progress.hasDirection || resume->interim.own) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
-  PetscCall(RPipeSaveCheckpoint(ksp, resume->series));
+  PetscCall(RPipeSaveCheckpoint(ksp, resume->series, &resume->scratch));
   PetscCall(Conclude(ksp, resume, start, PETSC_FALSE));
   PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -1,5 +1,6 @@
 #include <float.h>
 #include "ksp/ending.h"
+#include "resume/estimates.h"
 #include "resume/interim.h"
 #include "resume/save.h"
 
@@ -26,6 +27,7 @@ static PetscErrorCode Spread(KSP ksp, RPipeReplicas *scratch, const RPipeProgres
   PetscFunctionBegin;
   PetscCall(RPipeReplicasStart(scratch, RPIPE_KIND_CHECKPOINT, (RPipeGeneration){0}, x, &buffer));
   PetscCall(RPipeCheckpointPack(progress, (RPipeSaved){x, rp->state->p, rp->state->r}, buffer));
+  PetscCall(RPipeEstimatesPack(ksp, buffer));
   if (wholeState) PetscCall(RPipeWholeStatePack(ksp, buffer));
   PetscCall(RPipeReplicasSpread(scratch, rp->partners, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -47,7 +49,8 @@ static PetscErrorCode WriteCheckpoint(KSP ksp, RPipeSeries *series, RPipeEntryKi
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeSaveCheckpoint(KSP ksp, RPipeSeries *series)
+/* The solver has sent its checkpoint to the partners already. */
+static PetscErrorCode WriteSolversOwn(KSP ksp, RPipeSeries *series)
 {
   const KSP_RPipe *rp = ksp->data;
   RPipeBuffer     *parts;
@@ -66,6 +69,18 @@ PetscErrorCode RPipeSaveCheckpoint(KSP ksp, RPipeSeries *series)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode RPipeSaveCheckpoint(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch)
+{
+  const KSP_RPipe *rp = ksp->data;
+
+  PetscFunctionBegin;
+  if (!ksp->calc_sings) PetscFunctionReturn(WriteSolversOwn(ksp, series));
+  PetscCall(Spread(ksp, scratch, &rp->progress, rp->state->x, PETSC_FALSE));
+  PetscCall(WriteCheckpoint(ksp, series, RPIPE_ENTRY_CHECKPOINT, (PetscInt)rp->progress.iteration, scratch->buffers));
+  PetscCall(RPipeReplicasDropAll(scratch, RPIPE_KIND_CHECKPOINT));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode RPipeSaveInterim(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch, PetscBool wholeState)
 {
   const KSP_RPipe *rp       = ksp->data;
@@ -74,6 +89,7 @@ PetscErrorCode RPipeSaveInterim(KSP ksp, RPipeSeries *series, RPipeReplicas *scr
   PetscFunctionBegin;
   progress.iteration    = rp->state->iteration;
   progress.hasDirection = PETSC_TRUE;
+  if (progress.gamma != 0) progress.gamma = rp->state->gamma;
   PetscCall(Spread(ksp, scratch, &progress, rp->state->x, wholeState));
   PetscCall(WriteCheckpoint(ksp, series, RPIPE_ENTRY_INTERIM, rp->state->iteration, scratch->buffers));
   PetscCall(RPipeReplicasEmpty(scratch));

@@ -4,10 +4,8 @@
 
 #include "resume/series.h"
 
-/* The checkpoint that the solver has just taken, and has sent already. */
-PetscErrorCode RPipeSaveCheckpoint(KSP ksp, RPipeSeries *series);
-
-/* These use the scratch replicas and leave them empty. The limit is in bytes. */
+/* Each uses the scratch replicas and leaves them empty. A limit is in bytes. */
+PetscErrorCode RPipeSaveCheckpoint(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch);
 PetscErrorCode RPipeSaveInterim(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch, PetscBool wholeState);
 PetscErrorCode RPipeSaveSolution(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch, double limit);
 /* Writes the parts of a stored solution, which the KSP has taken up, that went with a lost node. */

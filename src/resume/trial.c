@@ -1,5 +1,6 @@
 #include "ksp/ending.h"
 #include "resume/checksum.h"
+#include "resume/estimates.h"
 #include "resume/trial.h"
 
 /* A stored norm that is so many times off is not of this system, and a stored r not its residual. */
@@ -72,7 +73,7 @@ static PetscErrorCode AlignWithGuess(const RPipeTrial *trial, const RPipeEntry *
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Starting from x alone is for solves that end at a tolerance, and have iterations to spare. */
+/* Starting from x alone is for solves that end at a tolerance, have iterations to spare, and need not see the whole spectrum. */
 static PetscErrorCode Restart(RPipeTrial *trial, PetscInt64 iteration, Vec x, PetscReal norm)
 {
   const KSP  ksp = trial->ksp;
@@ -80,7 +81,8 @@ static PetscErrorCode Restart(RPipeTrial *trial, PetscInt64 iteration, Vec x, Pe
 
   PetscFunctionBegin;
   PetscCall(RPipeTrialInitialNorm(trial));
-  if (!RPipeUsesTolerances(ksp) || iteration > ksp->max_it / 2 || !(norm < trial->initialNorm)) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!RPipeUsesTolerances(ksp) || ksp->calc_sings || iteration > ksp->max_it / 2 || !(norm < trial->initialNorm))
+    PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(VecCopy(x, rp->state->x));
   rp->progress   = (RPipeProgress){.iteration       = iteration,
                                    .initialNorm     = trial->initialNorm,
@@ -92,9 +94,11 @@ static PetscErrorCode Restart(RPipeTrial *trial, PetscInt64 iteration, Vec x, Pe
 }
 
 /* What today's test makes of the solution in x. */
-static PetscErrorCode AskTest(KSP ksp, PetscInt iteration, PetscReal norm, Vec x, KSPConvergedReason *reason)
+static PetscErrorCode AskTest(KSP ksp, const RPipeEntry *entry, PetscReal norm, Vec x, KSPConvergedReason *reason)
 {
-  const PetscBool mayLook = (PetscBool)(ksp->converged != KSPConvergedDefault);
+  const PetscInt  iteration = (PetscInt)entry->iteration;
+  PetscBool       attained  = PETSC_FALSE;
+  const PetscBool mayLook   = (PetscBool)(ksp->converged != KSPConvergedDefault);
 
   PetscFunctionBegin;
   PetscCall(RPipeReplayFirstTest(ksp));
@@ -103,8 +107,11 @@ static PetscErrorCode AskTest(KSP ksp, PetscInt iteration, PetscReal norm, Vec x
   ksp->rnorm = ksp->normtype == KSP_NORM_NONE ? 0 : norm;
   *reason    = KSP_CONVERGED_ITERATING;
   PetscCall((*ksp->converged)(ksp, iteration, ksp->rnorm, reason, ksp->cnvP));
-  if (!*reason && iteration >= ksp->max_it) *reason = KSP_DIVERGED_ITS;
   if (mayLook) PetscCall(VecSwap(x, ksp->vec_sol));
+  if (!*reason && entry->reason == KSP_CONVERGED_HAPPY_BREAKDOWN && entry->settings == RPipeHashSettings(ksp))
+    PetscCall(RPipeIsAtAttainableAccuracy(ksp, x, norm, &attained));
+  if (attained) *reason = KSP_CONVERGED_HAPPY_BREAKDOWN;
+  if (!*reason && iteration >= ksp->max_it) *reason = KSP_DIVERGED_ITS;
   ksp->its = 0;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -118,6 +125,7 @@ static PetscErrorCode Finish(RPipeTrial *trial, const RPipeEntry *entry, Vec x, 
   PetscCall(VecCopy(x, ksp->vec_sol));
   ksp->its    = (PetscInt)entry->iteration;
   ksp->reason = reason;
+  if (reason == KSP_CONVERGED_HAPPY_BREAKDOWN) ((KSP_RPipe *)ksp->data)->remark = "the stored solution is as accurate as can be attained";
   /* A program may steer by the norm, and must then see the same bits. */
   if (RPipeIsIdentical(trial->identity, &entry->identity) && entry->settings == RPipeHashSettings(ksp) && reason == entry->reason &&
       fabs(reported - ksp->rnorm) < ksp->rnorm / 2)
@@ -137,6 +145,7 @@ PetscErrorCode RPipeTrySolution(RPipeTrial *trial, const RPipeEntry *entry, cons
   PetscReal          norm, twoNorm = NAN;
 
   PetscFunctionBegin;
+  if (ksp->calc_sings && !loaded->own) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(RPipeLoadedVectors(loaded, 1, (RPipeSaved){.x = x}));
   PetscCall(AlignWithGuess(trial, entry, x));
   PetscCall(Measure(rp->state, x, &norm, entry->residualNorm > 0 || !RPipeUsesTolerances(ksp) ? &twoNorm : NULL));
@@ -146,37 +155,43 @@ PetscErrorCode RPipeTrySolution(RPipeTrial *trial, const RPipeEntry *entry, cons
   if (!repeats && !RPipeUsesTolerances(ksp)) PetscFunctionReturn(PETSC_SUCCESS);
   if (!TestIgnoresInitialNorm(trial)) PetscCall(RPipeTrialInitialNorm(trial));
   rp->progress.initialNorm = trial->initialNorm < 0 ? norm : trial->initialNorm;
-  PetscCall(AskTest(ksp, (PetscInt)entry->iteration, norm, x, &reason));
-  rp->progress.initialNorm = 0;
+  PetscCall(AskTest(ksp, entry, norm, x, &reason));
+  rp->progress = (RPipeProgress){0};
   if (reason > 0 || (reason == KSP_DIVERGED_ITS && reason == entry->reason && repeats)) PetscCall(Finish(trial, entry, x, reason));
   else PetscCall(Restart(trial, entry->iteration, x, norm));
+  if (trial->verdict == RPIPE_FINISHED) PetscCall(RPipeEstimatesUnpack(ksp, loaded->own));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* The stored floor and r decide how a solve near the attainable accuracy ends, so each must stand up to a measurement. */
+/* A stored r must be close to b - Ax, and the norms of another system are measured anew. The solver checks the floor itself. */
 static PetscErrorCode Vet(RPipeTrial *trial, PetscReal norm, RPipeProgress *progress)
 {
-  RPipeState *s = ((KSP_RPipe *)trial->ksp->data)->state;
-  PetscReal   floor, drift;
+  RPipeState *s     = ((KSP_RPipe *)trial->ksp->data)->state;
+  PetscReal   floor = 0, drift = 0;
 
   PetscFunctionBegin;
-  PetscCall(RPipeFloor(s, s->x, &floor));
-  if (!trial->exact)
-    *progress = (RPipeProgress){.iteration       = progress->iteration,
-                                .hasDirection    = PETSC_TRUE,
-                                .keepsResidual   = progress->keepsResidual,
-                                .initialNorm     = trial->initialNorm,
-                                .floor           = floor,
-                                .normAtFloor     = norm,
-                                .bestNorm        = norm,
-                                .bestNormAtProbe = trial->initialNorm};
-  if (!(progress->floor <= IMPLAUSIBLE * floor)) progress->floor = floor;
-  if (!progress->keepsResidual) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(RPipeResidual(s, s->x, s->scratch[0]));
-  PetscCall(VecAXPY(s->scratch[0], -1, s->r));
-  PetscCall(RPipeNormOfScratch(s, &drift));
-  progress->keepsResidual = drift <= (trial->exact ? IMPLAUSIBLE : 1) * IMPLAUSIBLE * floor;
-  if (!progress->keepsResidual) trial->exact = PETSC_FALSE;
+  if (progress->keepsResidual) {
+    PetscCall(RPipeFloor(s, s->x, &floor));
+    PetscCall(RPipeResidual(s, s->x, s->scratch[0]));
+    PetscCall(VecAXPY(s->scratch[0], -1, s->r));
+    PetscCall(RPipeNormOfScratch(s, &drift));
+  }
+  const PetscBool sound = (PetscBool)(drift <= IMPLAUSIBLE * (trial->exact ? fmax(floor, norm) : floor));
+
+  if (progress->safer < RPIPE_SAFER_NONE || progress->safer > RPIPE_SAFER_PLAIN_CR) progress->safer = RPIPE_SAFER_NONE;
+  if (!sound || progress->trueAt < 0 || progress->trueAt > progress->iteration) trial->exact = PETSC_FALSE;
+  if (trial->exact) PetscFunctionReturn(PETSC_SUCCESS);
+  *progress = (RPipeProgress){.iteration       = progress->iteration,
+                              .hasDirection    = PETSC_TRUE,
+                              .keepsResidual   = progress->keepsResidual && sound,
+                              .initialNorm     = trial->initialNorm,
+                              .floor           = floor,
+                              .normAtFloor     = norm,
+                              .bestNorm        = norm,
+                              .bestNormAtProbe = trial->initialNorm,
+                              .safer           = progress->safer,
+                              .saferSince      = progress->saferSince,
+                              .trueAt          = progress->iteration};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -207,6 +222,7 @@ PetscErrorCode RPipeTryCheckpoint(RPipeTrial *trial, const RPipeEntry *entry, co
   if (isfinite(norm) && (agrees || (trial->exact && (norm <= trial->initialNorm || entry->residualNorm == 0)))) {
     PetscCall(VecCopy(x, s->x));
     PetscCall(Vet(trial, norm, &progress));
+    PetscCall(RPipeEstimatesUnpack(trial->ksp, loaded->own));
     rp->progress   = progress;
     trial->verdict = RPIPE_RESUMED;
   } else if (plausible) PetscCall(Restart(trial, entry->iteration, x, norm));

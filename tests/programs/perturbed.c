@@ -1,6 +1,7 @@
 /*
   Does a solve for each line of options in the file "cases", and prints how b - Ax compares with the tolerance. It computes both by
-  itself. -change_a and -change_b say by how much the entries are moved. It ends as a failure, so that its state files stay.
+  itself. -change_a and -change_b say by how much the entries are moved. -singular takes a Neumann matrix, and -guess
+  sets the entries of the guess. It ends as a failure, so that its state files stay.
 */
 #include "../support/support.h"
 
@@ -39,28 +40,38 @@ static PetscErrorCode Count(PETSC_UNUSED KSP ksp, PETSC_UNUSED PetscInt iteratio
 
 static PetscErrorCode RunCase(void)
 {
-  PetscReal          changeA = 0, changeB = 0, rtol, residual, reference;
+  PetscReal          changeA = 0, changeB = 0, guess = 3, rtol, residual, reference;
   KSPConvergedReason reason;
   PetscInt           iterations;
   int                work = 0;
+  PetscBool          singular;
+  PetscScalar        sum;
   KSP                ksp;
   Mat                A;
   Vec                b, x, r, diagonal;
 
   PetscFunctionBegin;
   PetscCall(PetscOptionsGetReal(NULL, NULL, "-change_a", &changeA, NULL) || PetscOptionsGetReal(NULL, NULL, "-change_b", &changeB, NULL));
-  PetscCall(TestLaplacian(PETSC_COMM_WORLD, 20, 0.01, PETSC_DECIDE, &A));
+  PetscCall(PetscOptionsGetReal(NULL, NULL, "-guess", &guess, NULL) || PetscOptionsHasName(NULL, NULL, "-singular", &singular));
+  PetscCall(TestLaplacian(PETSC_COMM_WORLD, 20, singular ? -1 : 0.01, PETSC_DECIDE, &A));
   PetscCall(MatCreateVecs(A, &x, &b) || VecDuplicate(b, &r) || VecDuplicate(b, &diagonal));
   PetscCall(VecSet(r, 1) || Move(r, changeA, 0.7) || MatDiagonalScale(A, r, r) || MatGetDiagonal(A, diagonal));
-  PetscCall(VecSet(b, 1) || Move(b, 1, 0.3) || Move(b, changeB, 1.1) || VecSet(x, 3));
+  PetscCall(VecSet(b, 1) || Move(b, 1, 0.3) || Move(b, changeB, 1.1) || VecSet(x, guess));
+  if (singular) {
+    MatNullSpace constants;
+
+    PetscCall(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, NULL, &constants) || MatSetNullSpace(A, constants));
+    PetscCall(MatNullSpaceRemove(constants, b) || MatNullSpaceDestroy(&constants));
+  }
   PetscCall(KSPCreate(PETSC_COMM_WORLD, &ksp) || KSPSetOperators(ksp, A, A) || KSPMonitorSet(ksp, Count, &work, NULL));
   PetscCall(KSPSetFromOptions(ksp) || KSPSolve(ksp, b, x));
   PetscCall(KSPGetConvergedReason(ksp, &reason) || KSPGetIterationNumber(ksp, &iterations) ||
             KSPGetTolerances(ksp, &rtol, NULL, NULL, NULL));
   PetscCall(MatResidual(A, b, x, r) || Norm(ksp, diagonal, r, &residual) || Norm(ksp, diagonal, b, &reference));
+  PetscCall(VecSum(x, &sum));
   if (!PetscGlobalRank)
-    printf("{\"reason\": \"%s\", \"iterations\": %d, \"work\": %d, \"tolerances\": \"%g\"}\n", KSPConvergedReasons[reason], (int)iterations,
-           work, (double)(residual / (rtol * reference)));
+    printf("{\"reason\": \"%s\", \"iterations\": %d, \"mean\": %.17g, \"work\": %d, \"tolerances\": \"%g\"}\n", KSPConvergedReasons[reason],
+           (int)iterations, (double)PetscRealPart(sum) / 400, work, (double)(residual / (rtol * reference)));
   PetscCall(KSPDestroy(&ksp) || MatDestroy(&A) || VecDestroy(&b) || VecDestroy(&x) || VecDestroy(&r) || VecDestroy(&diagonal));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

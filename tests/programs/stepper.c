@@ -150,15 +150,16 @@ static PetscErrorCode UseRestartFile(PetscFileMode mode, Vec u)
 
 /* What the program has seen of its solves. */
 typedef struct {
-  PetscInt  iterations, unconverged;
-  PetscReal worst, norms;
+  PetscInt  iterations, unconverged, reasons;
+  PetscReal worst, norms, conditions;
   double    seconds, first; /* in KSPSolve(), and in the first, which sets up */
 } Seen;
 
 static PetscErrorCode Solve(KSP ksp, Mat A, Vec b, Vec u, Seen *seen)
 {
   KSPConvergedReason reason;
-  PetscReal          residual, norm;
+  PetscReal          residual, norm, largest = 0, smallest = 1;
+  PetscBool          estimates;
   PetscInt           iterations;
 
   PetscFunctionBegin;
@@ -171,6 +172,10 @@ static PetscErrorCode Solve(KSP ksp, Mat A, Vec b, Vec u, Seen *seen)
   seen->iterations += iterations;
   seen->unconverged += reason < 0;
   seen->norms += norm;
+  seen->reasons += reason;
+  PetscCall(KSPGetComputeSingularValues(ksp, &estimates));
+  if (estimates) PetscCall(KSPComputeExtremeSingularValues(ksp, &largest, &smallest));
+  seen->conditions += largest / smallest;
   if (!(residual <= seen->worst)) seen->worst = residual;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -190,6 +195,7 @@ static PetscErrorCode Report(Vec u, const Seen *seen)
   if (!PetscGlobalRank) {
     printf("{\"bits\": \"%llx\", \"norm\": %.17g, \"iterations\": %d, \"norms\": %.17g, \"unconverged\": %d, ", bits, (double)norm,
            (int)seen->iterations, (double)seen->norms, (int)seen->unconverged);
+    printf("\"reasons\": %d, \"conditions\": %.17g, ", (int)seen->reasons, (double)seen->conditions);
     printf("\"worst\": %g, \"work\": %d, \"seconds\": %g, \"first\": %g}\n", (double)seen->worst, (int)run.work, seen->seconds,
            seen->first);
   }
