@@ -1,5 +1,6 @@
 """What the tests of Resume share."""
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -62,7 +63,8 @@ class ResumeCase(Case):
 
     def unchanged(self, ranks, *command, kill_at=None, env=None):
         """One launch of a program that knows nothing of RPipe. Gives its solves, its iterations and the job."""
-        job = self.start(*mpiexec(ranks), "env", f"LD_PRELOAD={build_killer()}", *command, "-dll_append", LIBRARY,
+        preload = f"LD_PRELOAD={build_killer()} {os.environ.get('LD_PRELOAD', '')}"
+        job = self.start(*mpiexec(ranks), "env", preload, *command, "-dll_append", LIBRARY,
                          "-ksp_type", "rpipecg", "-ksp_rpipe_state_dir", "state",
                          env={**(env or {}), **({"KILL_AT": "%d,%d" % kill_at} if kill_at else {})}).finish(120)
         self.assertEqual(job.status != 0, bool(kill_at), job)

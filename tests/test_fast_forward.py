@@ -46,7 +46,9 @@ class FastForward(ResumeCase):
             with self.subTest(options):
                 options = ("-local", "-n", 30, "-steps", 3, *options)
                 undisturbed = self.step(*options)
-                self.assertTrue(undisturbed["conditions"] > 100 or undisturbed["worst"] < 1e-11, undisturbed)
+                plain = self.step(*options, "-ksp_type", "cg")
+                self.assertAlmostEqual(undisturbed["conditions"], plain["conditions"], delta=plain["conditions"] / 20)
+                self.assertTrue(plain["conditions"] or undisturbed["reasons"] != plain["reasons"], undisturbed)
                 self.die(3, 110, *options)
                 result = self.step(*options)
                 self.assert_same_run(result, undisturbed)
@@ -127,7 +129,7 @@ class FastForward(ResumeCase):
 
     def test_a_new_numbering_is_named(self):
         job = self.succeeds(*launch(2, "--restarts", 1, "--state-dir", "state"), program("stepper"), "-n", 20,
-                            "-renumber", "-die", "0,9,5", env={"RPIPE_JOB": "job"})
+                            "-renumber", "-die", "0,9,5")
         result = self.outcome(job)
         self.assertLessEqual(result["worst"], 1.1e-8)
         self.assertRegex("\n".join(result["said"]), "^cannot use .*numbered differently.*SCOTCH_PTHREAD_NUMBER=1.*$")

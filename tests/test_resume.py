@@ -30,6 +30,15 @@ class Relaunch(ResumeCase):
         for key in ("iterations", "true_residual"):
             self.assertEqual(report[key], undisturbed[key])
 
+    def test_a_solve_that_has_stepped_down_to_a_safer_method(self):
+        options = ("-ksp_type", "r2pipecg", "-ksp_rpipe_monitor")
+        undisturbed = self.solve(launch(2, *RESTARTS), matrix("nos1"), *options)
+        iteration = int(re.findall(r"drift: going on by .* from iteration (\d+)", undisturbed["out"])[-1]) + 60
+        report = self.solve(launch(2, *RESTARTS), matrix("nos1"), *options, *KILL, f"1@{iteration}")
+        self.assertGreater(resumed_at(report)[0], iteration - 60)
+        for key in ("iterations", "true_residual"):
+            self.assertEqual(report[key], undisturbed[key])
+
     def test_the_seventh_of_ten_solves(self):
         job = self.succeeds(*launch(2, *RESTARTS), program("tensolves"), "-seventh_ksp_rpipe_fail", "1@70",
                             "-seventh_ksp_rpipe_fail_mode", "kill")

@@ -6,10 +6,6 @@
 #include "resume/files.h"
 #include "resume/series.h"
 
-#if !defined(RPIPE_ENV_JOB)
-  #define RPIPE_ENV_JOB "RPIPE_JOB"
-#endif
-
 static RPipeSeries *everySeries;
 
 static PetscErrorCode Destroy(RPipeSeries **link, RPipeFilesFate fate)
