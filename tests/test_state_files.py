@@ -161,3 +161,11 @@ class Files(ResumeCase):
         result = self.step(*FIXTURE, "-ksp_rtol", 1.01e-8)
         self.assertRegex(result["said"][0], r"2 finished solves .*, a solve at iteration 1[1-9]; .*repeated: none")
         self.assertEqual(self.files(), [])
+
+    def test_files_of_format_version_2_keep_their_estimates(self):
+        options = (*FIXTURE, "-ksp_compute_singularvalues", "ascii:/dev/null")
+        plain = self.step(*options, "-ksp_type", "cg")
+        self.use_fixture("state-v2-estimates")
+        result = self.step(*options)
+        self.assertRegex(result["said"][0], r"2 finished solves .*, a solve at iteration 20; .*repeated: none")
+        self.assertAlmostEqual(result["conditions"] / plain["conditions"], 1, 3)

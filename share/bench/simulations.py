@@ -8,9 +8,10 @@ from pathlib import Path
 
 from measure import BUILD, row, summary, table
 
-LARGE = "-n 465 -steps 31"  # 216,225 rows
+STEPS = 21
+LARGE = f"-n 465 -steps {STEPS}"  # 216,225 rows
 # The time step sets the length of a solve.
-PROBLEMS = {"Jacobi": "-pc_type jacobi -mass 4000", "block Jacobi": "-pc_type bjacobi -mass 3000",
+PROBLEMS = {"Jacobi": "-pc_type jacobi -mass 12000", "block Jacobi": "-pc_type bjacobi -mass 4000",
             "GAMG": "-pc_type gamg -mass 3000"}
 ROUNDS = 5
 
@@ -31,7 +32,7 @@ def simulate(options: str) -> dict[str, float]:
 
 
 def large() -> None:
-    table(f"31 solves of 216,225 rows, the median of {ROUNDS} rounds", "Preconditioner", "Iterations a solve",
+    table(f"{STEPS} solves of 216,225 rows, the median of {ROUNDS} rounds", "Preconditioner", "Iterations a solve",
           "Storing, % of KSPSolve", "Time over that with no state directory", "A fast-forward, in iterations")
     for name, problem in PROBLEMS.items():
         shares, slowdowns, forwards = [], [], []
@@ -44,11 +45,12 @@ def large() -> None:
                 again = simulate(f"{options} -ksp_rpipe_state_dir {directory}")
             if again["work"]:
                 raise SystemExit(f"the rerun of {name} did {again['work']} iterations")
-            iteration = (plain["later"] - short["later"]) / (plain["iterations"] - short["iterations"]) * 31 / 30
+            # What one more iteration in each solve adds. The first solve is left out, since it sets up.
+            iteration = (plain["later"] - short["later"]) / (plain["iterations"] - short["iterations"]) * STEPS
             shares.append(100 * stored["RPipeStore"] / stored["KSPSolve"])
             slowdowns.append(stored["later"] / plain["later"])
-            forwards.append(again["later"] / 30 / iteration)
-        row(name, round(plain["iterations"] / 31), summary(shares, 3), summary(slowdowns), summary(forwards, 3))
+            forwards.append(again["later"] / iteration)
+        row(name, round(plain["iterations"] / STEPS), summary(shares, 3), summary(slowdowns), summary(forwards, 3))
 
 
 def many() -> None:

@@ -5,6 +5,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 #include <zlib.h>
+#include "ksp/signature.h"
 #include "resume/files.h"
 #include "resume/version1.h"
 

@@ -112,8 +112,10 @@ static PetscErrorCode Assemble(Mat A, Vec source)
 
 static PetscErrorCode ReadOptions(void)
 {
+  const char *restart = getenv("RPIPE_RESTART");
+
   PetscFunctionBegin;
-  run.launch = getenv("RPIPE_RESTART") ? (PetscInt)strtol(getenv("RPIPE_RESTART"), NULL, 10) : 0;
+  run.launch = restart ? (PetscInt)strtol(restart, NULL, 10) : 0;
 #define GET(Type, name) PetscCall(PetscOptionsGet##Type(NULL, NULL, "-" #name, &run.name, NULL))
   GET(Int, n);
   GET(Int, steps);
