@@ -96,14 +96,22 @@ class Slurm(Case):
     def test_in_place_with_no_extra_node_after_a_silence(self):
         self.recovers("silence", script(IN_PLACE, False, 3), 4)
 
+    def build_launcher_for_srun(self):
+        """Only two files know PETSc's launcher."""
+        run, folder = self.dir / "bin/rpipe-run", ROOT / "src/tools/run"
+        knowing = [folder / "start/command.c", folder / "start/srun.c"]
+        objects = [BUILD / "obj" / path.relative_to(ROOT).with_suffix(".o") for path in folder.rglob("*.c")
+                   if path not in knowing]
+        run.parent.mkdir()
+        (self.dir / "lib").symlink_to(BUILD / "lib")
+        self.succeeds(CONFIG["MPICC"], "-D_GNU_SOURCE", f"-I{ROOT}/src", '-DRPIPE_MPIEXEC="/usr/bin/srun"',
+                      '-DRPIPE_MPIEXEC_FLAGS="--mpi=pmi2"', *knowing, *objects, "-Wl,--as-needed", "-o", run)
+        return run
+
     def test_resume_where_petsc_starts_its_programs_with_srun(self):
         if not HYDRA:
             self.skipTest("srun --mpi=pmi2 starts only MPICH's programs")
-        run = self.dir / "build/bin/rpipe-run"
-        (self.dir / "build").mkdir()
-        (self.dir / "build/lib").symlink_to(BUILD / "lib")
-        self.succeeds("make", "-C", ROOT, f"BUILD={self.dir}/build", run, "CFLAGS=-O0", "MPIEXEC=/usr/bin/srun",
-                      "MPIEXEC_FLAGS=--mpi=pmi2", env={"MAKEFLAGS": "", "PETSC_DIR": CONFIG["PETSC_ROOT"]}, limit=180)
+        run = self.build_launcher_for_srun()
         self.resumes("crash", script(RESUME), "aaccdd", run)
         self.resumes("silence", script(RESUME, False, 3), "aaaccc", run)
 
