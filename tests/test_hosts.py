@@ -176,14 +176,15 @@ for family, kind, address in found:
 
 class Relaunches(HostCase):
     def stopped(self, ranks, hosts, *flags):
-        """With rank 1, which is on the host a, at iteration 70."""
-        job = self.launch(ranks, hosts, *flags, ORDINARY, "-signal", int(signal.SIGSTOP), "-ksp_rpipe_monitor")
+        """With rank 1, which is on the host a, at iteration 15."""
+        job = self.launch(ranks, hosts, *flags, ORDINARY, "-signal", int(signal.SIGSTOP), "-ksp_rpipe_monitor",
+                          "-ksp_rpipe_replace_every", 10)
         self.stopped_on("a", job)
         return job
 
     def assert_resumed_on(self, job, hosts):
         self.finish(job, relaunches=1)
-        self.assertRegex(job.out, f"resumed .* iteration 50;.*\nsolved for b = 1 on {hosts} ")
+        self.assertRegex(job.out, f"resumed .* iteration 10;.*\nsolved for b = 1 on {hosts} ")
 
     def test_a_spare_host_replaces_one_that_crashed(self):
         job = self.stopped(4, "a:2,b:2,c:2", *RESUME)

@@ -91,7 +91,7 @@ class Deaths(Case):
     def test_a_signal_that_petsc_catches_leads_to_a_relaunch(self):
         for number in self.SIGNALS:
             job = self.succeeds(*launch(2, *RESTARTS, "--state-dir", "state"), ORDINARY, "-signal", int(number),
-                                "-ksp_rpipe_monitor")
+                                "-ksp_rpipe_monitor", "-ksp_rpipe_replace_every", 10)
             self.assert_died(job.err, 1, number)
             self.assertRegex(job.out, "(?s)resumed .*solved for b = 1 ")
 

@@ -56,12 +56,12 @@ class Slurm(Case):
         return log
 
     def submit_unchanged(self, text, run=RUN):
-        self.submit(text, "ordinary", f"-signal {signal.SIGSTOP:d} -victim 2", run)
+        self.submit(text, "ordinary", f"-signal {signal.SIGSTOP:d} -victim 2 -ksp_rpipe_replace_every 10", run)
 
     def resumes(self, fault, text, hosts, run=RUN):
         self.submit_unchanged(text, run)
         log = self.lose(fault, 1)
-        self.assertRegex(log, f"resumed .* iteration 50;.*\nsolved for b = 1 on {hosts} ")
+        self.assertRegex(log, f"resumed .* iteration 10;.*\nsolved for b = 1 on {hosts} ")
         self.assertEqual("no spare host" in log, "d" not in hosts, log)
 
     def recovers(self, fault, text, ranks):

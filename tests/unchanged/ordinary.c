@@ -3,7 +3,7 @@
   its transports, and the first letter of each rank's host.
 
   -stdin         b is the sum of the numbers on the standard input, each line of which is answered
-  -signal S      rank 1, or the one that -victim names, raises the signal at iteration 70 of the first launch
+  -signal S      rank 1, or the one that -victim names, raises the signal at iteration 15 of the first launch
   -own_handler   the program's own handler of signals takes it, and lets the solve go on
   -abort         rank 1 calls MPI_Abort() with the code 9 after the solve
   -skip_petsc    it ends with MPI_Finalize() alone; with -skip_mpi, without that too
@@ -24,7 +24,7 @@ static PetscErrorCode Strike(KSP ksp, PetscInt iteration, PetscReal norm, void *
   const char *restart = getenv("RPIPE_RESTART");
 
   (void)ksp, (void)norm;
-  return iteration == 70 && (!restart || !atoi(restart)) ? raise((int)*(PetscInt *)number) : 0;
+  return iteration == 15 && (!restart || !atoi(restart)) ? raise((int)*(PetscInt *)number) : 0;
 }
 
 static PetscErrorCode Acknowledge(int number, void *unused)
@@ -83,7 +83,7 @@ static PetscErrorCode Assemble(PetscInt n, Mat *A)
 
 int main(int argc, char **argv)
 {
-  PetscInt  n = 50, number = 0, victim = 1;
+  PetscInt  n = 16, number = 0, victim = 1;
   PetscReal residual, size;
   double    source = 1;
   int       rank;
