@@ -9,7 +9,7 @@ import sys
 import time
 from pathlib import Path
 from cluster import Cluster
-from harness import SOLVE, launch
+from harness import launch
 
 MODES = {"Resume": ("--restarts", 1), "in place": ("--spares", 0)}
 IDLE = ("sh", "-c", "echo up; exec sleep 1000")
@@ -31,7 +31,7 @@ def field(pid, file, name):
 
 
 def start(cluster):
-    """The launching host's processes, memory and open files, and the medians of three rounds of times."""
+    """The launching host's processes, memory and open files, and the median of three times until every rank runs."""
     for ranks in (16, 64):
         seconds = collections.defaultdict(list)
         for _ in range(3):
@@ -43,14 +43,10 @@ def start(cluster):
                 seconds[mode, "size"] = (len(pids), sum(field(pid, "smaps_rollup", "Pss") for pid in pids) / 1024,
                                          max(len(os.listdir(f"/proc/{pid}/fd")) for pid in pids))
                 stop(cluster, job)
-                job = cluster.finish(launching(cluster, ranks, flags, SOLVE, "-poisson", 8, "-ksp_type", "preonly",
-                                               "-pc_type", "jacobi"), 600)
-                seconds[mode, "whole"].append(job.seconds)
         for mode in MODES:
             print("{} ranks, {}: {} processes, {:.0f} MB, at most {} open files in one; ".format(
                 ranks, mode, *seconds[mode, "size"])
-                + f"all started in {statistics.median(seconds[mode, 'started']):.2f} s; "
-                f"a tiny solve takes {statistics.median(seconds[mode, 'whole']):.1f} s", flush=True)
+                + f"all started in {statistics.median(seconds[mode, 'started']):.2f} s", flush=True)
 
 
 def idle(cluster):
