@@ -59,7 +59,7 @@ def many() -> None:
     for solves in (1000, 10000):
         rounds = []
         for _ in range(3):
-            options = f"-n 32 -mass 2000 -steps {solves}"
+            options = f"-n 32 -pc_type bjacobi -steps {solves}"
             times = [simulate(options)]
             for limit in ("", "-ksp_rpipe_state_limit 10"):
                 with tempfile.TemporaryDirectory(dir="/dev/shm") as directory:

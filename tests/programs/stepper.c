@@ -228,6 +228,7 @@ int main(int argc, char **argv)
   if (run.save && !access("restart", F_OK)) PetscCall(UseRestartFile(FILE_MODE_READ, u));
   while (run.step++ < run.steps) {
     if (run.changes) PetscCall(Assemble(A, source));
+    /* The edge has the mass of the interior here, so with a large mass u grows without bound. The fixtures hold these systems. */
     PetscCall(VecWAXPY(b, run.mass / (PetscReal)(run.n * run.n), u, source));
     MaybeDie(BEFORE_THE_SOLVE);
     PetscCall(Solve(ksp, A, b, u, &seen));
