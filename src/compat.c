@@ -10,7 +10,7 @@
 #endif
 
 /* The leading members of three structures that PETSc does not install. For a new release, check them against its source. */
-#define KNOWS_HEADS PETSC_VERSION_LT(3, 23, 0)
+#define KNOWS_HEADS PETSC_VERSION_LT(3, 26, 0)
 
 typedef struct {
   Mat             factor;
@@ -61,6 +61,31 @@ PetscErrorCode RPipeVecDotLocal(Vec x, Vec y, PetscScalar *sum, PetscBool *given
 PetscBool RPipeNullSpaceHasFunction(MatNullSpace space)
 {
   return (PetscBool)(space && space->remove);
+}
+
+#if defined(PETSC_USE_DEBUG) && !defined(PETSC_HAVE_THREADSAFETY)
+  #define STACK_DEPTH petscstack.currentsize
+#else
+static int STACK_DEPTH;
+#endif
+
+int RPipeStackDepth(void)
+{
+  return STACK_DEPTH;
+}
+
+void RPipeSetStackDepth(int depth)
+{
+  STACK_DEPTH = depth;
+}
+
+PetscBool RPipeLogSynchronizes(void)
+{
+#if defined(PETSC_USE_LOG)
+  return PetscLogSyncOn;
+#else
+  return PETSC_FALSE;
+#endif
 }
 
 PetscErrorCode RPipeLogCloseEvents(PetscLogEvent last, PetscInt openSolves)

@@ -32,6 +32,14 @@ typedef PetscOptionItems *RPipeOptionItems;
 typedef PetscOptionItems RPipeOptionItems;
 #endif
 
+/* What MatShellSetOperation() takes. */
+#if PETSC_VERSION_LT(3, 24, 0)
+typedef void RPipeOperation(void);
+#else
+typedef PetscErrorCodeFn RPipeOperation;
+#endif
+#define RPIPE_OPERATION(function) ((RPipeOperation *)(void (*)(void))(function))
+
 #define RPIPE_NAME_SIZE 32 /* holds the name of any type */
 
 static inline void RPipeCopyName(char to[RPIPE_NAME_SIZE], const char from[])
@@ -49,6 +57,16 @@ PetscLogEvent  RPipeReduceEndEvent(void);
 PetscErrorCode RPipeVecDotLocal(Vec x, Vec y, PetscScalar *sum, PetscBool *given);
 
 PetscBool RPipeNullSpaceHasFunction(MatNullSpace space);
+
+/*
+  A debug build keeps a stack of its functions, and aborts if one returns that is not on top. An error can leave frames behind,
+  so whoever goes on after one puts the depth back.
+*/
+int  RPipeStackDepth(void);
+void RPipeSetStackDepth(int depth);
+
+/* Whether each logged event starts with a barrier. */
+PetscBool RPipeLogSynchronizes(void);
 
 /* Ends the events up to last that an error has unwound, but for so many KSPSolve(). PETSc would not count them again. */
 PetscErrorCode RPipeLogCloseEvents(PetscLogEvent last, PetscInt openSolves);

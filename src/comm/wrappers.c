@@ -40,7 +40,7 @@ typedef struct {
 
 static char *bounce;
 
-static Call BeginCall(void *result, long count, MPI_Datatype type)
+static Call BeginCall(void *result, MPI_Count count, MPI_Datatype type)
 {
   Call     call = {.original = result, .buffer = result};
   MPI_Aint lower, extent, trueLower, trueExtent;
@@ -216,6 +216,7 @@ static int TestSome(int count, MPI_Request requests[], int *completed, int indic
 BY_TWIN_ALONE(Barrier, Ibarrier, (MPI_Comm comm), (comm))
 BY_TWIN_ALONE(Send, Isend, (SEND_SIDE, PEER), (TO_PEER))
 BY_TWIN_ALONE(Ssend, Issend, (SEND_SIDE, PEER), (TO_PEER))
+BY_TWIN_ALONE(Rsend, Irsend, (SEND_SIDE, PEER), (TO_PEER))
 CHECKED(Isend, (SEND_SIDE, PEER, MPI_Request *request), (TO_PEER, request), comm)
 CHECKED(Issend, (SEND_SIDE, PEER, MPI_Request *request), (TO_PEER, request), comm)
 CHECKED(Irecv, (RECEIVE_SIDE, PEER, MPI_Request *request), (FROM_PEER, request), comm)
@@ -237,6 +238,12 @@ PERSISTENT(Recv_init, (RECEIVE_SIDE, PEER, MPI_Request *request), (FROM_PEER, re
 GUARDED(Comm_create, (MPI_Comm comm, MPI_Group group, MPI_Comm *made), (comm, group, made))
 GUARDED(Comm_split, (MPI_Comm comm, int color, int key, MPI_Comm *made), (comm, color, key, made))
 GUARDED(Comm_split_type, (MPI_Comm comm, int type, int key, MPI_Info info, MPI_Comm *made), (comm, type, key, info, made))
+GUARDED(Cart_create, (MPI_Comm comm, int n, const int sizes[], const int periodic[], int reorder, MPI_Comm *made),
+        (comm, n, sizes, periodic, reorder, made))
+GUARDED(Cart_sub, (MPI_Comm comm, const int kept[], MPI_Comm *made), (comm, kept, made))
+GUARDED(Dist_graph_create_adjacent, (MPI_Comm comm, int ins, const int sources[], const int inWeights[], int outs, const int targets[],
+                                     const int outWeights[], MPI_Info info, int reorder, MPI_Comm *made),
+        (comm, ins, sources, inWeights, outs, targets, outWeights, info, reorder, made))
 /* clang-format on */
 
 /* Every recovery makes this call, through PETSc, just when a further death is most likely. */
@@ -256,14 +263,44 @@ EXPORT int(MPI_Comm_dup)(MPI_Comm comm, MPI_Comm *made)
   return error;
 }
 
-EXPORT int(MPI_Recv)(RECEIVE_SIDE, PEER, MPI_Status *status)
-{
-  if (!RPipeWorld.polling) return PMPI_Recv(FROM_PEER, status);
-  if (Enter(comm)) return MPI_ERR_OTHER;
-  Call call = BeginCall(recv, recvCount, recvType);
-  recv      = call.buffer;
-  return EndCall(&call, PMPI_Irecv(FROM_PEER, &call.request), status);
-}
+/* NOLINTBEGIN(bugprone-macro-parentheses): this macro takes a parameter list */
+#define RECEIVE(Name, Twin, parameters) \
+  EXPORT int(MPI_##Name) parameters \
+  { \
+    if (!RPipeWorld.polling) return PMPI_##Name(FROM_PEER, status); \
+    if (Enter(comm)) return MPI_ERR_OTHER; \
+    Call call = BeginCall(recv, recvCount, recvType); \
+    recv      = call.buffer; \
+    return EndCall(&call, PMPI_##Twin(FROM_PEER, &call.request), status); \
+  }
+/* NOLINTEND(bugprone-macro-parentheses) */
+
+RECEIVE(Recv, Irecv, (RECEIVE_SIDE, PEER, MPI_Status *status))
+
+/* The large-count forms, which PETSc prefers from 3.22 on. */
+#if MPI_VERSION >= 4
+  #define LARGE_SEND_SIDE    const void *send, MPI_Count sendCount, MPI_Datatype sendType
+  #define LARGE_RECEIVE_SIDE void *recv, MPI_Count recvCount, MPI_Datatype recvType
+  #define LARGE_SENDS        const void *send, const MPI_Count sendCounts[], const MPI_Aint sendStarts[], MPI_Datatype sendType
+  #define LARGE_RECEIVES     void *recv, const MPI_Count recvCounts[], const MPI_Aint recvStarts[], MPI_Datatype recvType
+
+/* clang-format off */
+BY_TWIN(Allreduce_c, Iallreduce_c, (const void *send, void *recv, MPI_Count count, MPI_Datatype type, MPI_Op op, MPI_Comm comm),
+        (send, recv, count, type, op, comm), count, type)
+BY_TWIN(Reduce_c, Ireduce_c, (const void *send, void *recv, MPI_Count count, MPI_Datatype type, MPI_Op op, int root, MPI_Comm comm),
+        (send, recv, count, type, op, root, comm), Rank(comm) == root ? count : 0, type)
+BY_TWIN(Scatterv_c, Iscatterv_c, (LARGE_SENDS, LARGE_RECEIVE_SIDE, int root, MPI_Comm comm),
+        (send, sendCounts, sendStarts, sendType, recv, recvCount, recvType, root, comm), recvCount, recvType)
+BY_TWIN(Gatherv_c, Igatherv_c, (LARGE_SEND_SIDE, LARGE_RECEIVES, int root, MPI_Comm comm), (ONE_TO_MANY, root, comm), 0, recvType)
+BY_TWIN(Neighbor_alltoallv_c, Ineighbor_alltoallv_c, (LARGE_SENDS, LARGE_RECEIVES, MPI_Comm comm), (MANY_TO_MANY, comm), 0, recvType)
+BY_TWIN_ALONE(Send_c, Isend_c, (LARGE_SEND_SIDE, PEER), (TO_PEER))
+RECEIVE(Recv_c, Irecv_c, (LARGE_RECEIVE_SIDE, PEER, MPI_Status *status))
+CHECKED(Isend_c, (LARGE_SEND_SIDE, PEER, MPI_Request *request), (TO_PEER, request), comm)
+CHECKED(Irecv_c, (LARGE_RECEIVE_SIDE, PEER, MPI_Request *request), (FROM_PEER, request), comm)
+PERSISTENT(Send_init_c, (LARGE_SEND_SIDE, PEER, MPI_Request *request), (TO_PEER, request))
+PERSISTENT(Recv_init_c, (LARGE_RECEIVE_SIDE, PEER, MPI_Request *request), (FROM_PEER, request))
+/* clang-format on */
+#endif
 
 EXPORT int(MPI_Sendrecv)(SEND_SIDE, int to, int sendTag, RECEIVE_SIDE, PEER, MPI_Status *status)
 {
@@ -274,6 +311,21 @@ EXPORT int(MPI_Sendrecv)(SEND_SIDE, int to, int sendTag, RECEIVE_SIDE, PEER, MPI
   error = (MPI_Isend)(send, sendCount, sendType, to, sendTag, comm, &sent);
   if (!error) error = (MPI_Recv)(FROM_PEER, status);
   return error ? error : Await(&sent, MPI_STATUS_IGNORE);
+}
+
+EXPORT int(MPI_Sendrecv_replace)(RECEIVE_SIDE, int to, int sendTag, PEER, MPI_Status *status)
+{
+  int room = 0, bytes = 0;
+
+  if (!RPipeWorld.polling) return PMPI_Sendrecv_replace(recv, recvCount, recvType, to, sendTag, peer, tag, comm, status);
+  if (Enter(comm)) return MPI_ERR_OTHER;
+  int   error  = PMPI_Pack_size(recvCount, recvType, comm, &room);
+  void *packed = RPipeWorldAllocate((size_t)room, 1);
+
+  if (!error) error = PMPI_Pack(recv, recvCount, recvType, packed, room, &bytes, comm);
+  if (!error) error = (MPI_Sendrecv)(packed, bytes, MPI_PACKED, to, sendTag, FROM_PEER, status);
+  if (!error) free(packed);
+  return error; /* NOLINT(clang-analyzer-unix.Malloc): an abandoned request owns the buffer */
 }
 
 EXPORT int(MPI_Startall)(int count, MPI_Request requests[])

@@ -59,7 +59,10 @@ static PetscErrorCode Unwind(KSP ksp, void *data, PetscErrorCode *error)
   PetscFunctionBegin;
   if (!((KSP_RPipe *)ksp->data)->terms.outermost) PetscFunctionReturn(PETSC_SUCCESS);
   if (RPipeWorldInterrupted() && !inPlace->failover) {
+    const int depth = RPipeStackDepth();
+
     *error = RPipeFailOver(ksp, &inPlace->successor);
+    RPipeSetStackDepth(depth);
     if (inPlace->successor && inPlace->successor->reason) PetscCall(RPipeRetire(ksp, inPlace->successor));
   }
   if (*error && !RPipeWorldInterrupted()) RPipeWorldSetProtected(PETSC_FALSE);

@@ -57,7 +57,7 @@ PetscErrorCode TestShell(Mat matrix, Mat *shell)
   PetscFunctionBegin;
   PetscCall(MatGetLocalSize(matrix, &rows, NULL));
   PetscCall(MatCreateShell(PetscObjectComm((PetscObject)matrix), rows, rows, PETSC_DECIDE, PETSC_DECIDE, matrix, shell));
-  PetscCall(MatShellSetOperation(*shell, MATOP_MULT, (void (*)(void))Multiply));
+  PetscCall(MatShellSetOperation(*shell, MATOP_MULT, RPIPE_OPERATION(Multiply)));
   PetscCall(PetscObjectCompose((PetscObject)*shell, "matrix", (PetscObject)matrix));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
