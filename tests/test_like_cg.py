@@ -108,8 +108,8 @@ class Inexact(Comparison):
         self.assert_like_cg(self.beside("cg", ["-n 80 -random -skew 1e-4", "-n 80 -skew 1e-3"]))
 
     def test_multigrid_with_cg_as_its_smoother(self):
-        self.assert_like_cg(self.beside("cg", [f"-n 80 -random -pc_type gamg -mg_levels_ksp_type cg {norm}"
-                                               for norm in ("-ksp_max_it 99", "-ksp_max_it 99 -ksp_norm_type natural")]))
+        system = "-n 80 -random -pc_type gamg -mg_levels_ksp_type cg -ksp_max_it 99"
+        self.assert_like_cg(self.beside("cg", [system, f"{system} -ksp_norm_type natural"]))
 
     def test_zeroed_rows_under_hypre(self):
         if "PETSC_HAVE_HYPRE " not in PETSC_CONF:

@@ -85,7 +85,9 @@ PetscErrorCode RPipeFailoverRestore(KSP ksp, RPipeFailover *failover)
     survivor = RPipeInPlaceData(survivor)->predecessor;
   PetscCall(RPipeRestore(ksp, survivor, &failover->checkpoint, 0));
   PetscCall(RPipeSnapshotDestroy(&failover->checkpoint));
-  if (isnormal(now.normOfB) && isnormal(before->normOfB)) RescaleNorms(ksp, now.normOfB / before->normOfB);
+  const PetscReal normOfB = before->normOfB != 0 ? before->normOfB : (ksp->guess_zero ? rp->progress.initialNorm : ksp->rnorm0);
+
+  if (isnormal(now.normOfB) && isnormal(normOfB)) RescaleNorms(ksp, now.normOfB / normOfB);
   if (ksp->converged != KSPConvergedDefault && rp->journal.reported >= 0) PetscCall(RPipeReplayFirstTest(ksp));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -129,6 +131,8 @@ PetscErrorCode RPipeFailOver(KSP old, KSP *live)
   PetscErrorCode error;
 
   PetscFunctionBegin;
+  const int depth = RPipeStackDepth();
+
   if (old) PetscCall(PetscObjectReference((PetscObject)old));
   if (old) failover.replicas = RPipeData(old)->replicas;
   else PetscCall(PetscNew(&failover.replicas));
@@ -140,6 +144,7 @@ PetscErrorCode RPipeFailOver(KSP old, KSP *live)
       .died = before.pending ? 0 : before.died, .noticed = RPipeWorldLastRepair()->noticed, .repaired = RPipeWorldLastRepair()->repaired};
     PetscCall(RPipeLogCloseEvents(RPIPE_Recover, old ? 1 : 0));
     error = FinishSolve(&failover, live);
+    RPipeSetStackDepth(depth);
   } while (error && RPipeWorldInterrupted());
   PetscCall(error);
   PetscFunctionReturn(PETSC_SUCCESS);

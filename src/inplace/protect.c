@@ -92,6 +92,14 @@ static PetscErrorCode SpreadMatrices(KSP ksp, Mat A, Mat pmat, const RPipeSignat
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Then the norm of b will be the first residual norm or the test's reference, and need not be paid for with P. */
+static PetscBool FirstTestMeasuresB(KSP ksp)
+{
+  const KSPConvergedDefaultCtx *test = ksp->cnvP;
+
+  return (PetscBool)(ksp->guess_zero || (ksp->converged == KSPConvergedDefault && !test->initialrtol && !test->mininitialrtol));
+}
+
 PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
 {
   KSP_RPipe   *rp     = ksp->data;
@@ -102,7 +110,8 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(RPIPE_Protect, ksp, 0, 0, 0));
   PetscCall(KSPGetOperators(ksp, &A, &pmat));
-  PetscCall(RPipeGetSignature(ksp, &header.rebuilt.signature));
+  PetscCall(RPipeMeasureA(ksp, &header.rebuilt.signature));
+  if (!FirstTestMeasuresB(ksp)) PetscCall(RPipeMeasureB(ksp, &header.rebuilt.signature));
   PetscCall(SpreadMatrices(ksp, A, pmat, &header.rebuilt.signature, protection));
   header.samePmat = (PetscBool)(pmat == A);
   PetscCall(VecGetBlockSize(ksp->vec_rhs, &header.blockSize));

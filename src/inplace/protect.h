@@ -2,6 +2,7 @@
 #ifndef RPIPE_PROTECT_H
 #define RPIPE_PROTECT_H
 
+#include "ksp/signature.h"
 #include "ksp/solver.h"
 
 /* What a KSP remembers from one solve to the next. */
@@ -16,7 +17,7 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection);
 
 /* What only takes effect inside the new KSP's solve. */
 typedef struct {
-  RPipeSignature signature; /* as it was before the failure */
+  RPipeSignature signature; /* as it was before the failure; normOfB is 0 if the first test has it */
   PetscBool      zeroGuess;
 } RPipeRebuilt;
 /* Makes the KSP, with its matrices and vectors, from this rank's parts of what RPipeProtect() spread. */

@@ -91,8 +91,8 @@ void RPipeObserve(KSP ksp, const RPipeReport *report, PetscBool *needsReplacemen
     rp->watch.drift  = 0;
     rp->watch.latest = (RPipeCoefficients){0};
   }
-  if (!rp->state->method->safer || !rp->options.period) return;
   if (!(report->drift <= rp->watch.drift)) rp->watch.drift = report->drift;
+  if (!rp->state->method->safer || !rp->options.period) return;
   if (DriftsTooFast(ksp)) *needsReplacement = PETSC_TRUE;
   for (PetscInt k = 0; k < report->count && !*needsReplacement; k++) AddCoefficients(rp, report->coefficients[k]);
   if (IsRough(&rp->progress)) *needsReplacement = PETSC_TRUE;

@@ -12,6 +12,8 @@ static const PetscReal FAR_BELOW_FLOOR = 1e-3;
 /* A tolerance that is near the floor is pursued for this share of the iterations that it took to claim it. */
 static const PetscReal PURSUIT          = 0.1;
 static const PetscInt  WORTH_EXPLAINING = 100;
+/* P is taken to stretch the rounding errors of r by no more than this many times what it stretches r. */
+static const PetscReal WORST_CONDITION = 1e6;
 
 PetscBool RPipeUsesTolerances(KSP ksp)
 {
@@ -125,13 +127,35 @@ static PetscErrorCode Refute(KSP ksp, Vec x, PetscReal claimed, PetscReal actual
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Confirms a claim with no application of P, if b - Ax is so close to r, and u to Pr, that no P could use up the margin. */
+static PetscErrorCode ConfirmByGap(KSP ksp, PetscReal claimed, PetscBool *confirmed)
+{
+  const KSP_RPipe *rp      = ksp->data;
+  RPipeState      *s       = rp->state;
+  const PetscReal  allowed = (ksp->ttol / claimed - 1) / WORST_CONDITION - rp->watch.drift;
+  PetscReal        gap;
+
+  PetscFunctionBegin;
+  *confirmed = PETSC_FALSE;
+  if (ksp->reason <= 0 || ksp->converged != KSPConvergedDefault || s->norm == KSP_NORM_UNPRECONDITIONED) PetscFunctionReturn(PETSC_SUCCESS);
+  /* Jacobi costs less than this, and plain CR does not watch its u. */
+  if (s->diagonal || s->method == &RPipeMethodPlainCR || rp->showsOlder) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!(claimed > 1e-100) || !(allowed * claimed > PETSC_MACHINE_EPSILON * ksp->rnorm0)) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(RPipeMeasureGap(s, &gap));
+  *confirmed = (PetscBool)(gap < PetscMin(allowed, 1 / WORST_CONDITION));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 /* Puts the true norm to the test, since the recursive one has passed it or has sunk below the floor. */
 static PetscErrorCode Confirm(KSP ksp, PetscReal claimed, PetscBool *needsReplacement)
 {
+  PetscBool confirmed;
   PetscReal actual;
   Vec       x;
 
   PetscFunctionBegin;
+  PetscCall(ConfirmByGap(ksp, claimed, &confirmed));
+  if (confirmed) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(RPipeIterate(ksp, &x));
   PetscCall(RPipeTrueNorm(((KSP_RPipe *)ksp->data)->state, x, &actual));
   /* The application's own test may count its calls, so it is not asked again over rounding. */
@@ -219,14 +243,13 @@ static PetscErrorCode CheckForms(KSP ksp, const RPipeReport *report, PetscBool *
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeJudge(KSP ksp, RPipeReport *report, PetscBool *needsReplacement)
+PetscErrorCode RPipeTestNorms(KSP ksp, const RPipeReport *report, PetscBool *needsReplacement)
 {
   KSP_RPipe     *rp       = ksp->data;
   RPipeProgress *progress = &rp->progress;
   const PetscInt count    = rp->state->method->iterationsInStep;
 
   PetscFunctionBegin;
-  *needsReplacement    = PETSC_FALSE;
   rp->watch.latestNorm = report->norm[count - 1];
   if (!rp->state->iteration)
     progress->initialNorm = progress->normAtFloor = progress->bestNorm = progress->bestNormAtProbe = rp->watch.latestNorm;
@@ -243,9 +266,38 @@ PetscErrorCode RPipeJudge(KSP ksp, RPipeReport *report, PetscBool *needsReplacem
     rp->journal.reported      = iteration;
     rp->journal.historyLength = ksp->res_hist_len;
   }
-  if (*needsReplacement) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeJudge(KSP ksp, RPipeReport *report, PetscBool *needsReplacement)
+{
+  KSP_RPipe *rp = ksp->data;
+
+  PetscFunctionBegin;
+  rp->watch.normBefore = rp->watch.normOfStep;
+  rp->watch.normOfStep = report->norm[rp->state->method->iterationsInStep - 1];
+  if (!*needsReplacement) PetscCall(RPipeTestNorms(ksp, report, needsReplacement));
+  if (ksp->reason || *needsReplacement) PetscFunctionReturn(PETSC_SUCCESS);
   if (rp->state->method->finishStep) PetscCall(rp->state->method->finishStep(rp->state, report));
   PetscCall(CheckForms(ksp, report, needsReplacement));
   if (RPipeHasRegion(ksp) && !rp->state->method->safer) PetscCall(RPipeKeepInRegion(ksp, report));
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* The residual tends to fall faster towards the end, so the last fall counts for more than itself. */
+PetscBool RPipeExpectsEnd(KSP ksp)
+{
+  const KSP_RPipe  *rp        = ksp->data;
+  const RPipeWatch *watch     = &rp->watch;
+  const PetscInt    iteration = rp->state->iteration, before = rp->iterationsBefore;
+
+  if (!rp->state->method->safer || RPipeFaultsArePending(&rp->faults)) return PETSC_FALSE;
+  if (iteration >= ksp->max_it) return PETSC_TRUE;
+  if (ksp->normtype == KSP_NORM_NONE) return PETSC_FALSE;
+  if (!iteration) return (PetscBool)(!ksp->guess_zero && before <= 0);
+  if (watch->normBefore == 0) return (PetscBool)(before <= iteration);
+  const PetscReal fall = watch->normOfStep / watch->normBefore;
+
+  return (PetscBool)(watch->normOfStep * fall * fall <= RPipeTolerance(ksp) ||
+                     (before == iteration && watch->normOfStep * fall <= 100 * RPipeTolerance(ksp)));
 }

@@ -4,7 +4,11 @@
 
 #include "ksp/solver.h"
 
-/* Shows a step to the monitors and the test, and sets ksp->reason or asks for a replacement in place of the update. */
+/* Whether the next step is likely to be the last. */
+PetscBool RPipeExpectsEnd(KSP ksp);
+/* Shows the norms of a step to the monitors and the test. Sets ksp->reason, or asks for a replacement in place of the update. */
+PetscErrorCode RPipeTestNorms(KSP ksp, const RPipeReport *report, PetscBool *needsReplacement);
+/* The same for the whole step, whose quadratic forms must keep their signs. */
 PetscErrorCode RPipeJudge(KSP ksp, RPipeReport *report, PetscBool *needsReplacement);
 /* The x of the iteration that they are at. */
 PetscErrorCode RPipeIterate(KSP ksp, Vec *x);

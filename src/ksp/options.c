@@ -48,7 +48,8 @@ PetscErrorCode KSPRPipeSetRecovery(KSP ksp, KSPRPipeRecovery recovery)
   PetscValidLogicalCollectiveEnum(ksp, recovery, 2);
   PetscCheck((unsigned)recovery <= KSP_RPIPE_RECOVERY_ROLLBACK, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE, "%d is not a KSPRPipeRecovery",
              (int)recovery);
-  rp->options.recovery = recovery;
+  rp->options.recovery        = recovery;
+  rp->options.recoveryIsNamed = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -218,7 +219,8 @@ PetscErrorCode KSPSetFromOptions_RPipe(KSP ksp, RPipeOptionItems PetscOptionsObj
                             RPipeCopies(ksp), &number, &given));
   if (given) PetscCall(KSPRPipeSetCopies(ksp, number));
   PetscCall(PetscOptionsEnum("-ksp_rpipe_recovery", "How lost rows are restored", "KSPRPipeSetRecovery", KSPRPipeRecoveries,
-                             (PetscEnum)o->recovery, (PetscEnum *)&o->recovery, NULL));
+                             (PetscEnum)o->recovery, (PetscEnum *)&o->recovery, &given));
+  if (given) o->recoveryIsNamed = PETSC_TRUE;
   PetscCall(PetscOptionsInt("-ksp_rpipe_replace_every", "Iterations between residual replacements; 0 is never", "KSPRPipeSetReplaceEvery",
                             o->period, &number, &given));
   if (given) PetscCall(KSPRPipeSetReplaceEvery(ksp, number));

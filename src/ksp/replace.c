@@ -35,6 +35,7 @@ PetscErrorCode RPipeCommit(KSP ksp)
   const RPipeGeneration epoch = {.epoch = rp->generation.epoch};
 
   PetscFunctionBegin;
+  if (!rp->uncommitted) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_CHECKPOINT, rp->generation));
   PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_MATRICES, epoch));
   PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_SOLVE, epoch));

@@ -7,7 +7,7 @@
 /* Takes a checkpoint of x, p and the progress, and makes the method's state from it. */
 PetscErrorCode RPipeReplace(KSP ksp);
 
-/* The first reduction after a checkpoint shows that every rank has it, so what is older can go. */
+/* For after each reduction. The first after a checkpoint shows that every rank has it, so what is older can go. */
 PetscErrorCode RPipeCommit(KSP ksp);
 
 #endif

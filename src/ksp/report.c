@@ -77,12 +77,14 @@ PetscErrorCode KSPView_RPipe(KSP ksp, PetscViewer viewer)
   PetscFunctionBegin;
   PetscCall(PetscObjectTypeCompare((PetscObject)viewer, PETSCVIEWERASCII, &ascii));
   if (!ascii) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(PetscViewerASCIIPrintf(
-    viewer, "  copies %" PetscInt_FMT ", recovery %s, replace every %" PetscInt_FMT ", monitor %s, strict %s\n", RPipeCopies(ksp),
-    KSPRPipeRecoveries[o->recovery], o->period, o->monitor ? "on" : "off", o->strict ? "on" : "off"));
+  PetscCall(PetscViewerASCIIPrintf(viewer,
+                                   "  copies %" PetscInt_FMT ", recovery %s%s, replace every %" PetscInt_FMT ", monitor %s, strict %s\n",
+                                   RPipeCopies(ksp), KSPRPipeRecoveries[o->recovery], o->recoveryIsNamed ? "" : " where it pays", o->period,
+                                   o->monitor ? "on" : "off", o->strict ? "on" : "off"));
   PetscCall(PetscViewerASCIIPrintf(viewer, "  fail %s, fail mode %s\n", rp->faults.text ? rp->faults.text : "(none)",
                                    KSPRPipeFailModes[o->failMode]));
   RPipeCallLayers(view, ksp, viewer);
+  if (rp->whyNoCopies) PetscCall(PetscViewerASCIIPrintf(viewer, "  ran as rollback, since %s\n", rp->whyNoCopies));
   if (rp->state && rp->state->scatter)
     PetscCall(PetscViewerASCIIPrintf(viewer, "  rank 0 receives %" PetscInt_FMT " halo and %" PetscInt_FMT " extra elements in a product\n",
                                      rp->state->scatter->haloCount, rp->state->scatter->heldCount - rp->state->scatter->haloCount));

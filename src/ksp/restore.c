@@ -3,9 +3,7 @@
 #include "ksp/options.h"
 #include "ksp/report.h"
 #include "ksp/restore.h"
-
-/* A reconstruction of so few flops, some hundredths of a second, is allowed however early in the solve. */
-static const PetscReal FREE_FLOPS = 3e8;
+#include "ksp/strategy.h"
 
 typedef struct {
   RPipeJournal journal;
@@ -80,9 +78,11 @@ typedef struct {
 /* The newest step whose copies all survivors hold, or why there is none to rebuild. */
 static const char *ChooseStep(KSP ksp, const Position *position, PetscInt *step)
 {
+  const KSP_RPipe *rp = ksp->data;
+
   *step = -position->minusWholeStep;
-  if (!((KSP_RPipe *)ksp->data)->state->method->chainLength) return "plain steps send no copies";
-  if (!position->history) return ksp->transpose_solve ? "the solve is transposed" : "the matrix does not store its entries";
+  if (!rp->state->method->chainLength) return "plain steps send no copies";
+  if (!position->history) return rp->whyNoCopies ? rp->whyNoCopies : "no copies were sent";
   if (position->unsteady) return "the failure interrupted a replacement";
   if (*step < 1) return "the failure fell on a checkpoint, which is exact";
   if (position->step - *step >= position->history) return "the survivors are too far apart";
@@ -92,7 +92,7 @@ static const char *ChooseStep(KSP ksp, const Position *position, PetscInt *step)
 static PetscErrorCode Reconstruct(KSP ksp, const RPipeState *old, const RPipeSnapshot *checkpoint, PetscInt step, const char **trouble)
 {
   KSP_RPipe        *rp      = ksp->data;
-  RPipeBlockProblem problem = {.outer = ksp, .local = rp->local, .budget = FREE_FLOPS};
+  RPipeBlockProblem problem = {.outer = ksp, .local = rp->local, .budget = RPIPE_FREE_FLOPS, .gatherBudget = RPIPE_FREE_FLOPS};
   PetscInt         *ranges;
 
   PetscFunctionBegin;
@@ -104,7 +104,7 @@ static PetscErrorCode Reconstruct(KSP ksp, const RPipeState *old, const RPipeSna
   }
   problem.ranges = ranges;
   if (!rp->local) PetscCall(RPipeCreateLocalKSP(ksp, &problem.local));
-  if (((PetscObject)problem.local)->type_name) problem.budget = PETSC_MAX_REAL; /* the user has chosen */
+  if (((PetscObject)problem.local)->type_name || rp->options.recoveryIsNamed) problem.budget = PETSC_MAX_REAL; /* the user has chosen */
   /* If this much is spent in vain, the rollback still brings the total to no more than starting again. */
   PetscCall(
     RPipeReconstruct(rp->state, old, step, problem, (RPipeLimits){(PetscReal)rp->progress.iteration, RPipeTolerance(ksp)}, trouble));

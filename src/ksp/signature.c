@@ -23,8 +23,9 @@ PetscErrorCode RPipeHashVec(Vec v, uint64_t *hash)
 }
 
 /* A's action on one vector tells matrices apart, shells too, for the cost of a product. */
-static PetscErrorCode Measure(RPipeState *s, RPipeSignature *signature)
+PetscErrorCode RPipeMeasureA(KSP ksp, RPipeSignature *signature)
 {
+  RPipeState  *s = ((KSP_RPipe *)ksp->data)->state;
   PetscScalar *values;
   PetscInt     first, end;
 
@@ -41,6 +42,14 @@ static PetscErrorCode Measure(RPipeState *s, RPipeSignature *signature)
   signature->hash = 0;
   PetscCall(RPipeHashVec(s->scratch[1], &signature->hash));
   PetscCall(VecNorm(s->scratch[1], NORM_1, &signature->size));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeMeasureB(KSP ksp, RPipeSignature *signature)
+{
+  RPipeState *s = ((KSP_RPipe *)ksp->data)->state;
+
+  PetscFunctionBegin;
   PetscCall(KSP_PCApply(s->ksp, s->b, s->scratch[1]));
   PetscCall(RPipeReduce(s, 3, (const Vec[]){s->scratch[1], s->scratch[1], s->b, s->scratch[1], s->b, s->b}));
   signature->sizeOfPb = PetscSqrtReal(s->sums[0]);
@@ -50,11 +59,8 @@ static PetscErrorCode Measure(RPipeState *s, RPipeSignature *signature)
 
 PetscErrorCode RPipeGetSignature(KSP ksp, RPipeSignature *signature)
 {
-  KSP_RPipe *rp = ksp->data;
-
   PetscFunctionBegin;
-  if (!rp->signature.measured) PetscCall(Measure(rp->state, &rp->signature));
-  rp->signature.measured = PETSC_TRUE;
-  *signature             = rp->signature;
+  PetscCall(RPipeMeasureA(ksp, signature));
+  PetscCall(RPipeMeasureB(ksp, signature));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -9,10 +9,11 @@ typedef struct {
   uint64_t  hash;              /* of this rank's rows of A times a fixed vector */
   PetscReal size;              /* the norm of that product, which no layout changes */
   PetscReal sizeOfPb, normOfB; /* the 2-norm of Pb, and b in the solver's norm */
-  PetscBool measured;
 } RPipeSignature;
 
-/* Collective. Measures it once in a solve, however many layers ask. */
+/* Collective, as a solve begins. They fill the first two members, the last two, and all. */
+PetscErrorCode RPipeMeasureA(KSP ksp, RPipeSignature *signature);
+PetscErrorCode RPipeMeasureB(KSP ksp, RPipeSignature *signature);
 PetscErrorCode RPipeGetSignature(KSP ksp, RPipeSignature *signature);
 
 /* Fold bytes, or this rank's entries, into a hash that is the same in every release. */

@@ -8,7 +8,7 @@
 #include "ksp/schedule.h"
 #include "ksp/solve.h"
 #include "ksp/spectrum.h"
-#include "redundancy/matrixcopy.h"
+#include "ksp/strategy.h"
 
 static const char citation[] = "@inproceedings{LevonyakPacherGansterer2020,\n"
                                "  author    = {Markus Levonyak and Christina Pacher and Wilfried N. Gansterer},\n"
@@ -29,10 +29,9 @@ static PetscErrorCode Prepare(KSP ksp)
 
   PetscFunctionBegin;
   PetscCall(KSPGetOperators(ksp, &A, NULL));
-  PetscCall(RPipeMatHasEntries(A, &reconstructs));
-  if (!copies || ksp->transpose_solve || rp->options.recovery != KSP_RPIPE_RECOVERY_RECONSTRUCT) reconstructs = PETSC_FALSE;
   rp->terms = (RPipeTerms){.outermost = (PetscBool)(nesting == 1)};
   RPipeCallLayers(prepare, ksp);
+  PetscCall(RPipeChooseStrategy(ksp, &reconstructs));
   const PetscInt history = reconstructs && rp->terms.ranksCanDie ? RPIPE_MAX_HISTORY : 1;
 
   PetscCall(RPipeStatePrepare(ksp, rp->method, history, &rp->state));
@@ -74,7 +73,6 @@ static PetscErrorCode Begin(KSP ksp)
   ksp->reason    = KSP_CONVERGED_ITERATING;
   ksp->its       = 0;
   rp->generation = (RPipeGeneration){.epoch = RPipeWorldLastRepair()->epoch};
-  rp->signature  = (RPipeSignature){0};
   rp->watch      = (RPipeWatch){0};
   rp->showsOlder = PETSC_FALSE;
   rp->remark     = NULL;
@@ -84,19 +82,33 @@ static PetscErrorCode Begin(KSP ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Tests the next step's norms first, which saves its products if the solve ends there. */
+static PetscErrorCode TestAhead(KSP ksp, PetscBool *needsReplacement)
+{
+  RPipeReport report;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeStatePeek(((KSP_RPipe *)ksp->data)->state, &report));
+  PetscCall(RPipeCommit(ksp));
+  PetscCall(RPipeTestNorms(ksp, &report, needsReplacement));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode Iterate(KSP ksp)
 {
-  KSP_RPipe  *rp = ksp->data;
-  RPipeState *s  = rp->state;
-  RPipeReport report;
-  PetscBool   struck, replace;
+  RPipeState *s = ((KSP_RPipe *)ksp->data)->state;
 
   PetscFunctionBegin;
   if (!ksp->reason) PetscCall(RPipeReplace(ksp));
   while (!ksp->reason) {
+    RPipeReport report;
+    PetscBool   struck, replace = PETSC_FALSE;
+
     RPipeCallLayers(step, ksp);
+    if (RPipeExpectsEnd(ksp)) PetscCall(TestAhead(ksp, &replace));
+    if (ksp->reason) break;
     PetscCall(s->method->step(s, &report));
-    if (rp->uncommitted) PetscCall(RPipeCommit(ksp));
+    PetscCall(RPipeCommit(ksp));
     PetscCall(RPipeDrill(ksp, &struck));
     if (struck) continue;
 
@@ -112,8 +124,7 @@ static PetscErrorCode Iterate(KSP ksp)
     }
 
     PetscCall(RPipeReview(ksp));
-    if (ksp->reason) break;
-    PetscCall(RPipeReplace(ksp));
+    if (!ksp->reason) PetscCall(RPipeReplace(ksp));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -130,7 +141,8 @@ static PetscErrorCode End(KSP ksp)
   /* No rank may give up its checkpoints while another could still need them. */
   if (rp->terms.usesCheckpoints) PetscCallMPI(MPI_Barrier(rp->partners->comm));
   PetscCall(VecCopy(x, ksp->vec_sol));
-  rp->showsOlder = PETSC_FALSE;
+  rp->showsOlder       = PETSC_FALSE;
+  rp->iterationsBefore = ksp->its;
   if (rp->remark) PetscCall(RPipeMonitor(ksp, "stop: %s", rp->remark));
   RPipeCallLayers(end, ksp);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -153,9 +165,12 @@ PetscErrorCode KSPSolve_RPipe(KSP ksp)
   PetscErrorCode error;
 
   PetscFunctionBegin;
+  const int depth = RPipeStackDepth();
+
   nesting++;
   error = Solve(ksp);
   nesting--;
+  RPipeSetStackDepth(depth);
   for (int layer = 0; layer < RPIPE_LAYER_COUNT && error; layer++) RPipeCallLayer(layer, unwind, ksp, &error);
   PetscCall(error);
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -13,6 +13,7 @@
 typedef struct {
   PetscInt         copies; /* PETSC_DEFAULT until it is set */
   KSPRPipeRecovery recovery;
+  PetscBool        recoveryIsNamed; /* otherwise each solve chooses */
   PetscInt         period;
   KSPRPipeFailMode failMode;
   PetscBool        monitor, strict;
@@ -45,13 +46,21 @@ typedef struct {
 
 /* What the loop has seen of the steps since the last replacement. It is the same on all ranks. */
 typedef struct {
-  PetscReal         latestNorm; /* of the residual */
-  PetscReal         drift;      /* the largest that a step has reported */
-  RPipeCoefficients latest;     /* of the iteration before */
+  PetscReal         latestNorm;             /* of the residual: the true one, if that has refuted the recursive */
+  PetscReal         normOfStep, normBefore; /* the recursive ones of the latest two steps */
+  PetscReal         drift;                  /* the largest that a step has reported */
+  RPipeCoefficients latest;                 /* of the iteration before */
   PetscReal         signOfA, signOfP;
   PetscBool         unsound; /* a quadratic form has the wrong sign */
   PetscBool         refuted; /* r has drifted from b - Ax, so the coming replacement must not keep it */
 } RPipeWatch;
+
+/* Whether a reconstruction could be afforded, for one pattern of A. */
+typedef struct {
+  PetscObjectId    matrix;
+  PetscObjectState pattern;
+  PetscBool        multigrid, affordable;
+} RPipeEstimate;
 
 /* What the layers decide about a solve. */
 typedef struct {
@@ -71,12 +80,13 @@ typedef struct {
   RPipePartners *partners;
   RPipeReplicas *replicas; /* a failover hands them on to the new KSP */
   RPipeState    *state;
+  RPipeEstimate  estimate;
 
   /* The solve under way, or the latest. */
-  PetscInt        solves;
+  PetscInt        solves, iterationsBefore; /* of the solve before this one */
   RPipeTerms      terms;
-  RPipeGeneration generation; /* of the latest checkpoint */
-  RPipeSignature  signature;
+  const char     *whyNoCopies; /* NULL if the products carry copies, or if rollback was asked for */
+  RPipeGeneration generation;  /* of the latest checkpoint */
   RPipeProgress   progress;
   RPipeWatch      watch;
   PetscBool       uncommitted; /* no reduction has followed the latest checkpoint yet */

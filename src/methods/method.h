@@ -75,6 +75,7 @@ struct RPipeMethod {
   size_t      dataSize, scalarsOffset; /* its data holds vectors, and from this offset on only numbers */
   PetscInt    iterationsInStep;        /* a step also copies one vector for each, the newest first */
   PetscInt    chainLength;             /* 0 if it cannot be reconstructed */
+  PetscInt    normSums;                /* where the squares of the next step's norms start among the local sums, if it is pipelined */
   PetscBool   minimizesResidual;       /* it is a form of CR */
   RPipeSafer  safer;                   /* what takes over if it drifts too fast */
 
@@ -109,6 +110,9 @@ PetscErrorCode RPipeStateAdvance(RPipeState *s, PetscBool *needsReplacement);
 PetscErrorCode RPipeStateNewVec(RPipeState *s, Vec *v);
 PetscErrorCode RPipeStateWipe(RPipeState *s);
 
+/* The norms that the next step of a pipelined method will report, by a reduction that nothing hides. */
+PetscErrorCode RPipeStatePeek(RPipeState *s, RPipeReport *report);
+
 /* The product of a step: A vectors[0], with copies of the vectors if they are wanted. */
 PetscErrorCode RPipeStepMult(RPipeState *s, const Vec vectors[], Vec product);
 
@@ -130,6 +134,8 @@ PetscErrorCode RPipeReduce(RPipeState *s, PetscInt count, const Vec pairs[]);
 PetscErrorCode RPipeResidual(RPipeState *s, Vec x, Vec r);
 PetscErrorCode RPipeNormOfScratch(RPipeState *s, PetscReal *norm);
 PetscErrorCode RPipeTrueNorm(RPipeState *s, Vec x, PetscReal *norm);
+/* The 2-norm of b - Ax - r over that of r, for the state's own x. It needs no P. */
+PetscErrorCode RPipeMeasureGap(RPipeState *s, PetscReal *gap);
 /* The rounding error of b - Ax, below which no residual can be confirmed. */
 PetscErrorCode RPipeFloor(RPipeState *s, Vec x, PetscReal *floor);
 /* The same for an A that is not quite linear, as a product by differences is not. It costs three products. */

@@ -43,6 +43,20 @@ PetscErrorCode RPipeTrueNorm(RPipeState *s, Vec x, PetscReal *norm)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode RPipeMeasureGap(RPipeState *s, PetscReal *gap)
+{
+  const Vec       miss   = s->scratch[0];
+  const PetscReal kept[] = {s->local[0], s->local[1]};
+
+  PetscFunctionBegin;
+  PetscCall(RPipeResidual(s, s->x, miss));
+  PetscCall(VecAXPY(miss, -1, s->r));
+  PetscCall(RPipeReduce(s, 2, (const Vec[]){miss, miss, s->r, s->r}));
+  memcpy(s->local, kept, sizeof kept);
+  *gap = s->sums[1] > 1e-200 ? PetscSqrtReal(s->sums[0] / s->sums[1]) : PETSC_INFINITY; /* or the squares may have underflowed */
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 /* A(cx)/c and Ax differ by rounding alone, and each has an error of its own. */
 PetscErrorCode RPipeFloor(RPipeState *s, Vec x, PetscReal *floor)
 {

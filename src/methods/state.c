@@ -122,6 +122,18 @@ PetscErrorCode RPipeStateAdvance(RPipeState *s, PetscBool *needsReplacement)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode RPipeStatePeek(RPipeState *s, RPipeReport *report)
+{
+  const RPipeMethod *method = s->method;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeReduceBegin(s, method->normSums + method->iterationsInStep));
+  PetscCall(RPipeReduceEnd(s));
+  *report = (RPipeReport){0};
+  for (PetscInt k = 0; k < method->iterationsInStep; k++) report->norm[k] = PetscSqrtReal(PetscAbsReal(s->sums[method->normSums + k]));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode RPipeStepMult(RPipeState *s, const Vec vectors[], Vec product)
 {
   return s->scatter ? RPipeScatterMult(s->scatter, s->step, vectors, product) : KSP_MatMult(s->ksp, s->A, vectors[0], product);

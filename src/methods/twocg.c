@@ -276,6 +276,7 @@ const RPipeMethod RPipeMethodTwoCG = {.name             = "two-iteration pipelin
                                       .scalarsOffset    = offsetof(TwoCG, first),
                                       .iterationsInStep = 2,
                                       .chainLength      = 6,
+                                      .normSums         = SUM_NORM0,
                                       .safer            = RPIPE_SAFER_PIPELINED_CG,
                                       .create           = Create,
                                       .replace          = Replace,

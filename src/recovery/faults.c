@@ -78,6 +78,13 @@ PetscErrorCode RPipeFaultsClear(RPipeFaults *faults)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscBool RPipeFaultsArePending(const RPipeFaults *faults)
+{
+  for (PetscInt i = 0; i < faults->count; i++)
+    if (!faults->list[i].fired) return PETSC_TRUE;
+  return PETSC_FALSE;
+}
+
 PetscInt RPipeFaultsFire(RPipeFaults *faults, PetscInt solve, PetscInt iteration, PetscMPIInt rank, PetscMPIInt size, PetscBool *struck,
                          char names[], size_t namesSize)
 {

@@ -21,6 +21,8 @@ typedef struct {
 PetscErrorCode RPipeFaultsSet(RPipeFaults *faults, MPI_Comm comm, const char text[], PetscMPIInt size);
 PetscErrorCode RPipeFaultsClear(RPipeFaults *faults);
 
+PetscBool RPipeFaultsArePending(const RPipeFaults *faults);
+
 /* Fires the first event that is due. Returns how many of the size ranks it strikes, and writes their names. */
 PetscInt RPipeFaultsFire(RPipeFaults *faults, PetscInt solve, PetscInt iteration, PetscMPIInt rank, PetscMPIInt size, PetscBool *struck,
                          char names[], size_t namesSize);

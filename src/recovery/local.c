@@ -1,7 +1,6 @@
-/* The choice of a solver for the lost block of A. Costs are in the flops of a sparse product. */
-#include "recovery/block.h"
+#include "recovery/local.h"
 
-static const PetscReal LOCAL_RTOL = 1e-14;
+static const PetscReal LOCAL_RTOL = 1e-14, MOST_ITERATIONS = 1e5;
 /* With the reference BLAS, a flop of a factorization takes as long as this many of a product. */
 static const PetscReal FACTOR_SLOWNESS = 4;
 
@@ -25,7 +24,7 @@ PetscErrorCode RPipeLocalSetDirect(KSP local)
 }
 
 /* The most levels and the widest level of a breadth-first search. A level is a separator, so its width tells the fill. */
-static PetscErrorCode MeasureGraph(Mat block, PetscReal *nonzeros, PetscReal *levels, PetscReal *width)
+static PetscErrorCode MeasureGraph(Mat block, PetscReal *levels, PetscReal *width)
 {
   const PetscInt *starts, *columns;
   PetscInt        n, *queue, tail = 0;
@@ -33,8 +32,8 @@ static PetscErrorCode MeasureGraph(Mat block, PetscReal *nonzeros, PetscReal *le
 
   PetscFunctionBegin;
   PetscCall(MatGetRowIJ(block, 0, PETSC_FALSE, PETSC_FALSE, &n, &starts, &columns, &done));
+  if (!done) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscCalloc2(n, &queue, n, &seen));
-  *nonzeros = starts[n];
   *levels = *width = 1;
   for (PetscInt root = 0, head = 0; root < n; root++) {
     if (seen[root]) continue;
@@ -84,35 +83,47 @@ static PetscErrorCode CountFactorFlops(Mat block, PetscReal limit, PetscReal *fl
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeLocalChoose(KSP local, PetscInt solves, PetscReal budget, PetscReal *cost)
+/* From the pattern alone, and with no ordering: the cheaper of a factorization and of CG, which needs an iteration for each level. */
+PetscErrorCode RPipeLocalEstimate(Mat block, PetscInt solves, PetscReal limit, PetscReal *cost)
 {
-  PetscReal nonzeros = 0, levels = 1, width = 1;
-  PetscInt  n;
-  Mat       block;
-  PC        pc;
+  PetscReal levels = 1, width = 1;
+  MatInfo   info;
 
   PetscFunctionBegin;
-  PetscCall(KSPGetOperators(local, &block, NULL));
-  PetscCall(MatGetSize(block, &n, NULL));
-  PetscCall(MeasureGraph(block, &nonzeros, &levels, &width));
-  const PetscReal setUp        = RPIPE_COST_PER_NONZERO * nonzeros;
-  const PetscReal allIteration = solves * (10 * nonzeros + 12 * n); /* one iteration of each solve; sweeps run slower than products */
+  PetscCall(MatGetInfo(block, MAT_LOCAL, &info));
+  *cost = RPIPE_COST_PER_NONZERO * info.nz_used;
+  if (*cost > limit) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(MeasureGraph(block, &levels, &width));
+  *cost += PetscMin(width * width * width, (PetscReal)solves * levels * 10 * info.nz_used);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
 
+PetscErrorCode RPipeLocalFactorCost(Mat block, PetscReal limit, PetscReal *cost)
+{
+  PetscReal levels = 1, width = 1;
+  MatInfo   info;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetInfo(block, MAT_LOCAL, &info));
+  PetscCall(MeasureGraph(block, &levels, &width));
   PetscReal factor = width * width * width;
 
   /* Ordering a large 3D block takes seconds, so it is not tried where the widest level alone is far too dear. */
-  if (factor < 3 * budget) PetscCall(CountFactorFlops(block, budget / FACTOR_SLOWNESS, &factor));
-  *cost = setUp + FACTOR_SLOWNESS * factor;
-  if (*cost <= budget) PetscFunctionReturn(RPipeLocalSetDirect(local));
-  /* CG with SSOR needs about as many iterations as the graph has levels. */
-  *cost = setUp + levels * allIteration;
-  if (*cost > budget) {
-    *cost = PETSC_INFINITY;
-    PetscFunctionReturn(PETSC_SUCCESS);
-  }
-  PetscCall(KSPSetType(local, KSPCG));
-  PetscCall(KSPSetTolerances(local, LOCAL_RTOL, 0, PETSC_MAX_REAL, (PetscInt)PetscMin((budget - setUp) / allIteration + 1, 1e6)));
-  PetscCall(KSPGetPC(local, &pc));
-  PetscCall(PCSetType(pc, PCSOR));
+  if (factor < 3 * limit) PetscCall(CountFactorFlops(block, limit / FACTOR_SLOWNESS, &factor));
+  *cost = RPIPE_COST_PER_NONZERO * info.nz_used + FACTOR_SLOWNESS * factor;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeLocalSetSpread(KSP spread, PetscReal iterations)
+{
+  PC pc;
+
+  PetscFunctionBegin;
+  PetscCall(KSPSetType(spread, KSPCG));
+  PetscCall(KSPCGUseSingleReduction(spread, PETSC_TRUE));
+  PetscCall(KSPSetNormType(spread, KSP_NORM_NATURAL));
+  PetscCall(KSPSetTolerances(spread, LOCAL_RTOL, 0, PETSC_MAX_REAL, (PetscInt)PetscMin(iterations + 1, MOST_ITERATIONS)));
+  PetscCall(KSPGetPC(spread, &pc));
+  PetscCall(PCSetType(pc, PCJACOBI));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -16,6 +16,20 @@ PetscErrorCode RPipeMatHasEntries(Mat A, PetscBool *has)
   return PetscObjectBaseTypeCompareAny((PetscObject)A, has, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ, MATSEQSBAIJ, MATMPISBAIJ, "");
 }
 
+PetscErrorCode RPipeMatCreateBlock(Mat A, IS rows, Mat *block)
+{
+  PetscBool aij;
+  Mat       converted = NULL;
+
+  PetscFunctionBegin;
+  /* The block formats cannot be cut inside a block, and SBAIJ not across ranks. */
+  PetscCall(PetscObjectBaseTypeCompareAny((PetscObject)A, &aij, MATSEQAIJ, MATMPIAIJ, ""));
+  if (!aij) PetscCall(MatConvert(A, MATAIJ, MAT_INITIAL_MATRIX, &converted));
+  PetscCall(MatCreateSubMatrix(aij ? A : converted, rows, rows, MAT_INITIAL_MATRIX, block));
+  PetscCall(MatDestroy(&converted));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode PackRows(Mat A, RPipeBuffer *buffer)
 {
   const PetscInt    *columns;

@@ -8,6 +8,9 @@
 /* Whether A stores its entries, as AIJ, BAIJ and SBAIJ do. */
 PetscErrorCode RPipeMatHasEntries(Mat A, PetscBool *has);
 
+/* Collective. The AIJ block of such a matrix on these rows and columns. Each rank gets those that it lists, which need not be its own. */
+PetscErrorCode RPipeMatCreateBlock(Mat A, IS rows, Mat *block);
+
 /* A matrix without entries, or NULL, comes back as NULL. Unpacking is collective. */
 PetscErrorCode RPipeMatPack(Mat A, RPipeBuffer *buffer);
 PetscErrorCode RPipeMatUnpack(RPipeBuffer *list, MPI_Comm comm, Mat *A);

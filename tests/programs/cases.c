@@ -67,6 +67,7 @@ static PetscErrorCode MakeMatrix(Mat *A)
   PetscCall(PetscOptionsGetString(NULL, NULL, "-f", path, sizeof path, NULL));
   if (empty >= 0) rows = PetscGlobalRank == empty ? 0 : n * n / (PetscGlobalSize - 1);
   if (*path) PetscCall(ReadOnce(path, A));
+  else if (Has("-cube")) PetscCall(MatrixIOPoisson(PETSC_COMM_WORLD, (PetscInt)Real("-cube", 0), A));
   else PetscCall(TestLaplacian(PETSC_COMM_WORLD, n, Has("-neumann") ? -1 : Real("-variation", 0), rows, A));
   if (Has("-shift")) PetscCall(MatShift(*A, Real("-shift", 0)));
   if (Has("-skew")) PetscCall(Skew(*A, Real("-skew", 0)));
@@ -109,6 +110,19 @@ static PetscErrorCode MakeVectors(Mat A, Vec *b, Vec *x)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+static PetscInt       applications; /* of the outer preconditioner, in the latest solve */
+static PC             counted;
+static PetscLogDouble flopsBefore;
+
+/* NOLINTBEGIN(bugprone-reserved-identifier): the linker chooses these names */
+__typeof__(PCApply) __real_PCApply, __wrap_PCApply;
+PetscErrorCode      __wrap_PCApply(PC pc, Vec x, Vec y)
+{
+  applications += pc == counted;
+  return __real_PCApply(pc, x, y);
+}
+/* NOLINTEND(bugprone-reserved-identifier) */
+
 static PetscErrorCode MakeSolver(Mat A, KSP *ksp)
 {
   Mat amat = NULL, pmat = NULL;
@@ -141,8 +155,12 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
   PetscInt           rows, range[]     = {ksp->reason, -ksp->reason, ksp->its, -ksp->its};
   PetscReal          residual, largest = 1, smallest = 1, length, objective = 0;
   unsigned long      bits;
+  PetscLogDouble     flops;
 
   PetscFunctionBegin;
+  PetscCall(PetscGetFlops(&flops));
+  flops -= flopsBefore;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &flops, 1, MPI_DOUBLE, MPI_MAX, PETSC_COMM_WORLD));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, range, 4, MPIU_INT, MPI_MAX, PETSC_COMM_WORLD));
   EXPECT(range[0] == -range[1] && range[2] == -range[3]); /* the same outcome on every rank */
   PetscCall(TestResidual(A, b, x, &residual));
@@ -154,6 +172,8 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
   PetscCall(PetscPrintf(
     PETSC_COMM_WORLD, "{\"iterations\": %d, \"reason\": \"%s\", \"residual\": %.17e, \"bits\": %lu, \"remark\": \"%s\", ", (int)ksp->its,
     KSPConvergedReasons[ksp->reason], isfinite(residual) ? (double)residual : 1e300, bits, rp && rp->remark ? rp->remark : ""));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"applications\": %d, \"flops\": %.0f, \"copying\": %d, ", (int)applications, flops,
+                        rp && rp->state->scatter));
   PetscCall(VecNorm(x, NORM_2, &length));
   if (Has("-radius")) PetscCall(KSPCGGetObjFcn(ksp, &objective));
   PetscCall(
@@ -189,8 +209,13 @@ static PetscErrorCode RunCase(const char line[])
   PetscCall(MakeMatrix(&A));
   PetscCall(MakeVectors(A, &b, &x));
   PetscCall(MakeSolver(A, &ksp));
+  counted = ksp->pc;
   if (Has("-radius")) PetscCall(KSPCGSetRadius(ksp, Real("-radius", 0)));
-  for (PetscInt solve = 0; solve < (PetscInt)Real("-solves", 1); solve++) PetscCall(KSPSolve(ksp, b, x));
+  for (PetscInt solve = 0; solve < (PetscInt)Real("-solves", 1); solve++) {
+    applications = 0;
+    PetscCall(PetscGetFlops(&flopsBefore));
+    PetscCall(KSPSolve(ksp, b, x));
+  }
   PetscCall(Report(ksp, A, b, x));
   PetscCall(KSPDestroy(&ksp));
   PetscCall(MatDestroy(&A));

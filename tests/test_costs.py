@@ -1,0 +1,41 @@
+"""What a solve does not pay for. These count operations; the benchmarks have the times."""
+from harness import METHODS, SOLVE, Case, launch, mpiexec, needs_in_place
+
+
+class Costs(Case):
+    def test_a_short_solve_applies_the_preconditioner_about_as_often_as_cg(self):
+        lines = [f"-ksp_type {method} -n 60 -random -shift {shift} -pc_type {pc} -ksp_norm_type preconditioned "
+                 f"-ksp_rtol {rtol} -solves {solves}" for method in ("rpipecg", "rpipecr") for shift in (0, 1)
+                 for pc in ("gamg", "bjacobi", "redundant") for rtol in (1e-3, 1e-5) for solves in (1, 2)]
+        short = [result for result in self.cases(2, lines) if result["iterations"] < 50]
+        extra = [result["applications"] - result["iterations"] for result in short]
+        self.assertGreater(len(short), 40)
+        self.assertLessEqual(max(extra), 2, short[extra.index(max(extra))])
+        self.assertGreater(extra.count(1), 0.6 * len(extra), extra)
+
+    def test_copies_are_sent_only_where_they_may_be_used(self):
+        drill = "-ksp_rpipe_fail 1@999"
+        cases = {"-n 30": 0, f"-n 30 {drill}": 1, "-n 30 -ksp_rpipe_recovery reconstruct": 1,
+                 f"-cube 44 {drill}": 0, f"-cube 44 {drill} -rpipe_local_pc_type sor": 1,
+                 f"-n 150 {drill}": 1, f"-n 150 {drill} -pc_type gamg": 0}
+        results = self.cases(2, [f"-ksp_type rpipecg -ksp_max_it 3 {options}" for options in cases])
+        self.assertEqual({options: result["copying"] for options, result in zip(cases, results)}, cases)
+
+    @needs_in_place
+    def test_the_view_says_which_strategy_ran_and_why(self):
+        for launcher, size, expected in (
+                (mpiexec(2), 8, "ran as rollback, since only a drill or a recovery in place could use copies"),
+                (launch(2, "--spares", 0), 8, "extra elements in a product"),
+                (launch(2, "--spares", 0), 44, "ran as rollback, since solving for the lost rows would cost more")):
+            self.assertIn(expected, self.succeeds(*launcher, SOLVE, "-poisson", size, "-ksp_view").out)
+
+    def test_reconstruction_by_name_runs_at_any_size(self):
+        lines = [f"-ksp_type {method} -cube 32 -random -ksp_rpipe_recovery reconstruct {options}" for method in METHODS
+                 for options in ("", "-pc_type bjacobi -ksp_rpipe_copies 2")]
+        clean = self.cases(3, lines, limit=600)
+        failed = self.cases(3, [f"{twin['case']} -ksp_rpipe_fail {'0+2' if 'copies' in twin['case'] else 1}@24"
+                                for twin in clean], limit=600)
+        for result, twin in zip(failed, clean):
+            self.assertEqual([recovery["strategy"] for recovery in result["recoveries"]], ["reconstruct"], result)
+            self.assertLessEqual(result["residual"], 1.1e-8, result)
+            self.assertLessEqual(result["iterations"], twin["iterations"] + 5, (result, twin))
