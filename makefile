@@ -1,4 +1,4 @@
-# Targets: all, demo, test, test-all, chaos, bench, lint, format, install, dist, clean. See share/doc/install.md.
+# Targets: all, demo, test, test-stack, test-all, chaos, bench, lint, format, install, dist, clean. See share/doc/install.md.
 
 VERSION := $(shell sed -n 's/^\#define RPIPE_VERSION "\(.*\)"/\1/p' include/rpipe.h)
 SONAME  := librpipe.so.0
@@ -8,16 +8,16 @@ PYTHON  ?= python3
 export RPIPE_DATA ?= ../shared
 
 # Each stack has its own build directory, laid out like an install.
-STACK := $(if $(PETSC_DIR),petsc-$(firstword $(shell echo '$(realpath $(PETSC_DIR))/$(PETSC_ARCH)' | cksum)),default)
-BUILD ?= build/$(STACK)$(if $(SANITIZE),-sanitize)
+NAME  := $(if $(PETSC_DIR),petsc-$(firstword $(shell echo '$(realpath $(PETSC_DIR))/$(PETSC_ARCH)' | cksum)),default)
+BUILD ?= build/$(NAME)$(if $(SANITIZE),-sanitize)
 
-.PHONY: all programs demo test test-all chaos bench lint format install dist clean
+.PHONY: all programs demo test test-stack test-all chaos bench lint format install dist clean
 .DELETE_ON_ERROR:
 .SECONDARY:
 MAKEFLAGS += --no-print-directory -j$(shell nproc)
 all:
 
-ifneq ($(filter-out clean dist format,$(or $(MAKECMDGOALS),all)),)
+ifneq ($(filter-out clean dist format test-stack,$(or $(MAKECMDGOALS),all)),)
   include $(BUILD)/config.mk
 endif
 $(BUILD)/config.mk: config/configure
@@ -26,7 +26,8 @@ $(BUILD)/config.mk: config/configure
 
 LANGUAGE := -std=c11 -D_GNU_SOURCE -Iinclude -Isrc $(patsubst -I%,-isystem %,$(PETSC_CFLAGS)) \
   -DRPIPE_MPIEXEC='"$(MPIEXEC)"' -DRPIPE_MPIEXEC_FLAGS='"$(MPIEXEC_FLAGS)"'
-WARNINGS := -Werror=implicit-function-declaration -Wall -Wextra -Wmissing-prototypes -Wstrict-prototypes -Wshadow
+WARNINGS := -Werror=implicit-function-declaration -Werror=incompatible-pointer-types -Werror=int-conversion \
+  -Wall -Wextra -Wmissing-prototypes -Wstrict-prototypes -Wshadow
 CHECKS   := $(if $(SANITIZE),-fsanitize=address -fsanitize=undefined -fno-sanitize-recover=undefined)
 LINK      = @mkdir -p $(@D) && echo '  LD $@' && $(MPICC) $(CHECKS) $(LDFLAGS) -o $@
 CLIENT    = -L$(BUILD)/lib -Wl,-rpath,'$$ORIGIN/../lib' -lrpipe $(PETSC_LIBS) -lm
@@ -40,7 +41,7 @@ EXAMPLES := $(patsubst share/examples/%.c,$(BUILD)/examples/%,$(wildcard share/e
 C_FILES  := $(shell find include src tests share -name '*.[ch]')
 
 all: $(BUILD)/lib/librpipe.so $(BUILD)/bin/rpipe-run $(BUILD)/bin/rpipe-solve
-programs: all $(TESTS) $(PLAIN) $(EXAMPLES) $(BUILD)/bench/rpipe-bench
+programs: all $(TESTS) $(PLAIN) $(EXAMPLES) $(BUILD)/bench/rpipe-bench $(BUILD)/bench/rpipe-steps
 
 $(BUILD)/obj/%.o: %.c $(BUILD)/config.mk
 	@mkdir -p $(@D) && echo '  CC $<'
@@ -58,7 +59,9 @@ $(BUILD)/bin/rpipe-run: $(call objects,src/tools/run src/tools/run/*)
 $(BUILD)/bin/rpipe-solve: $(call objects,src/tools/solve) $(MATRIXIO) $(BUILD)/lib/librpipe.so
 	$(LINK) $(filter %.o,$^) $(CLIENT) -lz
 
-$(BUILD)/bench/rpipe-bench: $(call objects,share/bench) $(MATRIXIO) $(BUILD)/lib/librpipe.so
+$(BUILD)/bench/rpipe-bench: $(BUILD)/obj/share/bench/solvers.o $(BUILD)/obj/share/bench/delay.o
+$(BUILD)/bench/rpipe-steps: $(BUILD)/obj/share/bench/steps.o
+$(BUILD)/bench/rpipe-bench $(BUILD)/bench/rpipe-steps: $(MATRIXIO) $(BUILD)/lib/librpipe.so
 	$(LINK) $(filter %.o,$^) $(CLIENT) -lz -ldl -rdynamic
 
 $(BUILD)/examples/%: $(BUILD)/obj/share/examples/%.o $(BUILD)/lib/librpipe.so
@@ -81,6 +84,11 @@ demo: all
 test: programs
 	@$(PYTHON) tests/run.py $(ONLY)
 
+STACK_debug  := config/ulfm-stack --debug
+STACK_newest := config/newest-stack
+test-stack:
+	@$(or $(STACK_$(STACK)),$(error STACK is "$(STACK)"; it must be debug or newest)) make test ONLY='$(ONLY)'
+
 test-all:
 	@tests/all
 
@@ -93,7 +101,7 @@ bench: programs
 
 lint: $(patsubst %.c,$(BUILD)/lint/%.ok,$(filter %.c,$(C_FILES)))
 	clang-format --dry-run --Werror $(C_FILES)
-	shellcheck -x config/common.sh $$(grep -rlIm1 '^#!/usr/bin/env bash' .ci config share tests)
+	shellcheck -x config/*.sh $$(grep -rlIm1 '^#!/usr/bin/env bash' .ci config share tests)
 	flake8 share tests
 	mypy --strict --ignore-missing-imports --cache-dir $(BUILD)/lint/mypy share
 

@@ -10,6 +10,7 @@ from typing import Callable
 from measure import BUILD, IN_PLACE, SHARED_MEMORY, find_matrix, race, ratios, row, run, summary, table
 from plot import chart
 from simulations import simulations
+from whole import whole
 
 # The paper's iterations without and with a failure.
 PAPER = {"bcsstk18": (1551, 1550), "s1rmt3m1": (741, 742), "s1rmq4m1": (673, 674), "bcsstk17": (2531, 2669),
@@ -18,7 +19,7 @@ PAPER = {"bcsstk18": (1551, 1550), "s1rmt3m1": (741, 742), "s1rmq4m1": (673, 674
 SMALL = {name: find_matrix(name) for name in list(PAPER)[:4] if find_matrix(name)}
 MEDIUM, LARGE = ["-poisson", "58"], ["-poisson", "126"]
 PROBLEMS = {**SMALL, "195,112 rows": MEDIUM, "2,000,376 rows": LARGE}
-ROLLBACK = "-ksp_rpipe_recovery rollback"
+ROLLBACK, RECONSTRUCT = "-ksp_rpipe_recovery rollback", "-ksp_rpipe_recovery reconstruct"
 # PETSc's pipecr has only this norm.
 FAMILIES = (("rpipecg", "pipecg", ""), ("rpipecr", "pipecr", "-ksp_norm_type preconditioned"),
             ("r2pipecg", "pipecg2", ""))
@@ -37,7 +38,7 @@ def speed() -> None:
         for name, problem in PROBLEMS.items():
             limit = f"-ksp_max_it {150 if problem == LARGE else iterations(problem)}"
             solvers = [f"cg {limit}"] + [f"{solver} {norm} {limit}" for ours, theirs, norm in FAMILIES
-                                         for solver in (theirs, f"{ours} {ROLLBACK}", ours)]
+                                         for solver in (theirs, f"{ours} {ROLLBACK}", f"{ours} {RECONSTRUCT}")]
             times = race(problem, solvers, 3 if problem == LARGE else 7, flags)
             targets = (0.85, reconstruct_targets[1]) if problem == LARGE else (1.00, reconstruct_targets[0])
             cells = [summary(ratios(times[k + j + 1], times[k]), 0 if problem == MEDIUM else targets[j])
@@ -47,8 +48,8 @@ def speed() -> None:
 
 
 def hiding() -> None:
-    names = {"cg": "cg", "pipecg": "pipecg", "rpipecg, no copies": "rpipecg -ksp_rpipe_copies 0", "rpipecg": "rpipecg",
-             "r2pipecg": "r2pipecg"}
+    names = {"cg": "cg", "pipecg": "pipecg", "rpipecg, no copies": "rpipecg -ksp_rpipe_copies 0",
+             "rpipecg": f"rpipecg {RECONSTRUCT}", "r2pipecg": f"r2pipecg {RECONSTRUCT}"}
     delays = (0, 0.5, 1, 2, 3, 4)
     unit = statistics.median(race(MEDIUM, ["pipecg"], 7)[0].per_iteration())
     lines: dict[str, list[float]] = {name: [] for name in names}
@@ -107,14 +108,14 @@ def storing() -> None:
     table("Time of a whole solve of 2,000,376 rows with a state directory on tmpfs, as a ratio to none", "Strategy",
           "Ratio")
     with tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
-        times = race(LARGE, [f"rpipecg {strategy} {state}" for strategy in ("", ROLLBACK)
+        times = race(LARGE, [f"rpipecg {strategy} {state}" for strategy in (RECONSTRUCT, ROLLBACK)
                              for state in ("", f"-ksp_rpipe_state_dir {directory}")], 3)
     for k, strategy in ((0, "reconstruct"), (2, "rollback")):
         row(strategy, summary(ratios(times[k + 1], times[k]), 1.05))
 
 
 def growth() -> None:
-    solvers = {"pipecg": "pipecg", "rollback": f"rpipecg {ROLLBACK}", "reconstruct": "rpipecg"}
+    solvers = {"pipecg": "pipecg", "rollback": f"rpipecg {ROLLBACK}", "reconstruct": f"rpipecg {RECONSTRUCT}"}
     table("From 195,112 to 2,000,376 rows", "Solver", "Protected in place", "Time grows by", "Memory grows by",
           "Vectors held")
     for flags in (SHARED_MEMORY, IN_PLACE):
@@ -149,7 +150,7 @@ def model() -> None:
 
 
 SECTIONS: dict[str, Callable[[], None]] = {section.__name__: section for section in
-                                           (speed, hiding, kills, paper, storing, simulations, growth, model)}
+                                           (whole, speed, hiding, kills, paper, storing, simulations, growth, model)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):
