@@ -4,7 +4,6 @@
 
 #include <rpipe.h>
 #include "ksp/layer.h"
-#include "ksp/signature.h"
 #include "methods/lanczos.h"
 #include "recovery/checkpoint.h"
 #include "recovery/faults.h"
