@@ -134,8 +134,9 @@ PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeSnapshot *checkpoi
 
   PetscCall(RPipeCheckpointLoadProgress(rp->replicas, rp->partners->comm, checkpoint, &saved));
   PetscCall(ShareJournal(ksp, survivor));
-  saved.initialNorm = rp->progress.initialNorm; /* which the first checkpoint lacks */
-  rp->progress      = saved;
+  saved.initialNorm    = rp->progress.initialNorm; /* which the first checkpoint lacks */
+  rp->progress         = saved;
+  rp->watch.normOfStep = rp->watch.normBefore = 0; /* all ranks must expect the end alike, and the lost ones have forgotten these */
   if (rp->terms.continued) rp->progress.gamma = 0; /* it may be of another preconditioner */
   PetscCall(RPipeStateSetMethod(s, RPipeMethodInForce(ksp)));
 
