@@ -33,7 +33,7 @@ class Costs(Case):
         lines = [f"-ksp_type {method} -cube 32 -random -ksp_rpipe_recovery reconstruct {options}" for method in METHODS
                  for options in ("", "-pc_type bjacobi -ksp_rpipe_copies 2")]
         clean = self.cases(3, lines, limit=600)
-        failed = self.cases(3, [f"{twin['case']} -ksp_rpipe_fail {'0+2' if 'copies' in twin['case'] else 1}@24"
+        failed = self.cases(3, [f"{twin['case']} -ksp_rpipe_fail {'0+2' if 'copies' in twin['case'] else 1}@18"
                                 for twin in clean], limit=600)
         for result, twin in zip(failed, clean):
             self.assertEqual([recovery["strategy"] for recovery in result["recoveries"]], ["reconstruct"], result)
