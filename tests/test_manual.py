@@ -19,6 +19,14 @@ class Manual(Case):
         self.assertEqual([name for name in sorted(names) if not re.search(re.escape(name) + r"(?![a-zA-Z])", MANUAL)],
                          [])
 
+    def test_the_messages_are_the_sources(self):
+        source = re.sub(r'"\s*\n\s*"', "", "".join(file.read_text() for file in (ROOT / "src").rglob("*.c")))
+        rows = re.findall(r"^\| (`.*?`) \|", (ROOT / "share/doc/messages.md").read_text(), re.M)
+        self.assertGreater(len(rows), 20)
+        for message in re.findall(r"`(.*?)`", " ".join(rows)):
+            for words in re.split(r"\b[A-Z]+\b", message):
+                self.assertTrue(words in source, f"'{words}' of '{message}'")
+
     def test_links_lead_somewhere(self):
         for page in PAGES:
             for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
