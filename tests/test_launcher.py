@@ -125,21 +125,22 @@ class Deaths(Case):
     def test_hydras_list_of_the_dead_is_full(self):
         # This stands between a rank and Hydra, and fills the list as 280 deaths would. The cut falls inside a number.
         (self.dir / "fill.py").write_text("""
-import os, re, select, socket, subprocess, sys
+import contextlib, os, re, select, socket, subprocess, sys
 hydra, (ours, theirs) = socket.socket(fileno=int(os.environ["PMI_FD"])), socket.socketpair()
 rank = subprocess.Popen(sys.argv[1:], env={**os.environ, "PMI_FD": str(theirs.fileno())},
                         pass_fds=[theirs.fileno(), int(os.environ["RPIPE_PHASE_FD"])])
 theirs.close()
-while data := (source := select.select([hydra, ours], [], [])[0][0]).recv(4096):
-    data = re.sub(rb"value=1(?= found|\\n)", b"value=" + b"1," * 511 + b"2", data)
-    (ours if source is hydra else hydra).sendall(data)
+with contextlib.suppress(ConnectionError):  # the rank may end with an answer unread
+    while data := (source := select.select([hydra, ours], [], [])[0][0]).recv(4096):
+        data = re.sub(rb"value=1(?= found|\\n)", b"value=" + b"1," * 511 + b"2", data)
+        (ours if source is hydra else hydra).sendall(data)
 if rank.wait() < 0:
     os.kill(os.getpid(), -rank.returncode)
 sys.exit(rank.returncode)
 """)
         job = self.fails(*launch(3, "--spares", 1), sys.executable, "fill.py", SOLVE, "-poisson", 12, *KILL, "1@9",
                          saying="Hydra's list of dead processes is full")
-        self.assertEqual(job.status, 75)
+        self.assertEqual(job.status, 75, job)
 
 
 class StandardInput(Case):
