@@ -238,8 +238,9 @@ class Case(unittest.TestCase):
 
     def cases(self, ranks, lines, limit=240):
         """Does a solve for each line of options, in one job that must not leak, and returns what each reported."""
-        (self.dir / "cases").write_text("".join(f"{line}\n" for line in lines))
-        job = self.succeeds(*mpiexec(ranks), program("cases"), "-cases", "cases", "-malloc_dump", limit=limit)
+        file = self.dir / f"cases-{uuid.uuid4().hex}"
+        file.write_text("".join(f"{line}\n" for line in lines))
+        job = self.succeeds(*mpiexec(ranks), program("cases"), "-cases", file, "-malloc_dump", limit=limit)
         self.assert_no_leak(job)
         results = [json.loads(line) for line in job.out.splitlines() if line.startswith("{")]
         self.assertEqual(len(results), len(lines), job)

@@ -1,6 +1,7 @@
 """Whatever works with cg works with ours. PETSc's own solver gives the right value in each test."""
 import re
 import statistics
+from concurrent.futures import ThreadPoolExecutor
 from harness import (COMPLEX, LIBRARY, METHODS, PETSC_CONF, SOLVE, Case, build_tutorial, matrix, mpiexec,
                      needs_in_place, launch, thorough)
 
@@ -26,16 +27,22 @@ class Comparison(Case):
 
 
 class Sweep(Comparison):
+    def in_two_jobs(self, lines):
+        results = [None] * len(lines)
+        with ThreadPoolExecutor() as pool:
+            results[::2], results[1::2] = pool.map(lambda half: self.cases(1, half, limit=1800),
+                                                   (lines[::2], lines[1::2]))
+        return results
+
     def sweep(self, names):
         # PETSc's cr has only the preconditioned norm.
         problems = [(f"-f {matrix(name)} -pc_type {pc} -ksp_norm_type {norm} -ksp_rtol {rtol}", rtol, kind)
                     for name in names for pc in ("jacobi", "icc") for rtol in (1e-8, 1e-12)
                     for norm, kind in (("unpreconditioned", "cg"), ("preconditioned", "cg"), ("preconditioned", "cr"))]
-        plain = self.cases(1, [f"{line} -ksp_type {kind}" for line, _, kind in problems], limit=900)
+        plain = self.in_two_jobs([f"{line} -ksp_type {kind}" for line, _, kind in problems])
         wanted = [(line, rtol, theirs, method) for (line, rtol, kind), theirs in zip(problems, plain)
                   if converged(theirs) for method in METHODS if YARDSTICK[method] == kind]
-        results = self.cases(1, [f"{line} -ksp_type {method} -ksp_max_it 100000" for line, _, _, method in wanted],
-                             limit=1800)
+        results = self.in_two_jobs([f"{line} -ksp_type {method} -ksp_max_it 100000" for line, _, _, method in wanted])
         ratios = {method: [] for method in METHODS}
         for ours, (_, rtol, theirs, method) in zip(results, wanted):
             with self.subTest(ours["case"]):
