@@ -84,40 +84,42 @@ class Solves(Case):
 
 @needs_in_place
 class Signals(Case):
-    def running(self, *flags):
-        """A solve that is under way, and long enough to be caught."""
-        job = self.start(*launch(2, "--spares", 1, *flags), *solve_command(matrix("bcsstk17")), "-ksp_monitor")
-        self.assertTrue(job.wait_for(MONITORED, 10), job)
-        return job
+    def stopped(self, later=""):
+        """A solve whose rank 1 has stopped itself, so that it cannot end before the test has sent its signals."""
+        job = self.start(*launch(2, "--spares", 1), program("victim"), "-ksp_rpipe_monitor",
+                         env={"DIE": f"step:1:20=stop,{later}"})
+        self.assertTrue(job.wait_until(lambda _: 1 in (ranks := job.ranks()) and status(ranks[1])[0] == "T"), job)
+        return job, job.ranks()
+
+    def assert_checked_on(self, job, ranks):
+        self.assertEqual(job.finish().status, 0, job)
+        self.assertEqual(re.findall(r"checked: \d+ iterations on (\d+)", job.out), [str(ranks)] * 2, job)
 
     def test_a_stopped_rank_is_not_dead_and_an_idle_spare_rests(self):
         def ticks(pid):
             return sum(map(int, status(pid)[11:13]))
 
-        job = self.running()
-        ranks = job.ranks()
-        send(ranks[1], signal.SIGSTOP)
+        job, ranks = self.stopped()
         before = ticks(ranks[2])
         time.sleep(10)
         used = (ticks(ranks[2]) - before) / os.sysconf("SC_CLK_TCK")
         send(ranks[1], signal.SIGCONT)
-        self.assertEqual(self.checked_report(job.finish(), matrix("bcsstk17"))["failures"], 0)
+        self.assert_checked_on(job, 2)
+        self.assertNotIn("recovery", job.out)
         self.assertLess(used, 0.02 * 10)
 
     def test_a_rank_that_never_answers_ends_the_job(self):
-        job = self.running("--timeout", 1)
-        send(job.ranks()[1], signal.SIGSTOP)
+        job = self.start(*launch(2, "--spares", 1, "--timeout", 1), program("victim"), env={"DIE": "step:1:20=stop"})
         self.assertNotEqual(job.finish(20).status, 0)
         self.assertIn("has not answered for 1 s", job.err)
 
     def test_an_idle_spare_dies_and_then_a_worker(self):
-        job = self.running()
-        ranks = job.ranks()
+        job, ranks = self.stopped("step:0:60")
         send(ranks[2], signal.SIGKILL)
-        self.assertTrue(job.wait_for(MONITORED, 500), job)
-        send(ranks[0], signal.SIGKILL)
-        report = self.checked_report(job.finish(), matrix("bcsstk17"))
-        self.assertEqual((report["failures"], report["ranks"]), (1, 1))
+        self.assertTrue(job.wait_until(lambda _: "process 2 died" in job.errors()), job)
+        send(ranks[1], signal.SIGCONT)
+        self.assert_checked_on(job, 1)
+        self.assertEqual(job.out.count("recovery: 1 rank lost"), 1, job)
 
 
 @needs_in_place
