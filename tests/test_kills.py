@@ -4,6 +4,7 @@ import re
 import signal
 import time
 import unittest
+from gate import Gate
 from harness import (BUILD, HYDRA, IN_PLACE, METHODS, PAPER_MATRICES, SOLVE, Case, launch, matrix, mpiexec,
                      needs_in_place, program, send, solve_command, thorough)
 
@@ -51,10 +52,12 @@ class Solves(Case):
     def test_the_spare_does_not_read_the_input(self):
         path = self.dir / "a.mtx.gz"
         path.write_bytes(matrix("s1rmt3m1").read_bytes())
-        job = self.start(*launch(4, "--spares", 1), *solve_command(path), "-ksp_monitor")
-        self.assertTrue(job.wait_for(MONITORED, 100), job)
+        gate = Gate(self)
+        job = self.start(*launch(4, "--spares", 1), *solve_command(path), *gate.options)
+        gate.let_pass(100, job)
         path.unlink()
         send(job.ranks()[2], signal.SIGKILL)
+        gate.open()
         self.assertEqual(self.checked_report(job.finish(), matrix("s1rmt3m1"))["failures"], 1)
 
     def test_five_kills_leave_three_ranks(self):

@@ -2,6 +2,7 @@
 import re
 import shutil
 import signal
+from gate import Gate
 from harness import (HYDRA, METHODS, SOLVE, build_tutorial, launch, matrix, needs_in_place, program, send,
                      solve_command)
 from relaunching import ResumeCase, resumed_at
@@ -65,9 +66,10 @@ class Relaunch(ResumeCase):
                                        '[ "$RPIPE_RESTART$host" != 11 ] || [ -e gone ] || exit 9\n'
                                        'exec "$@" -ksp_rpipe_state_dir state$host\n')
         hosts = ["--hosts", "a:2,b:2,c:2"] + [f"--mpiexec-arg={word}" for word in ("-launcher", "fork", "-iface", "lo")]
+        gate = Gate(self)
         job = self.start(*launch(6, "--restarts", 1, *hosts), "sh", "host", *solve_command(matrix("s1rmt3m1")),
-                         "-ksp_monitor", env={"UCX_TLS": "self,tcp", "UCX_NET_DEVICES": "lo"})
-        self.assertTrue(job.wait_for(" KSP Residual", 220), job)
+                         *gate.options, env={"UCX_TLS": "self,tcp", "UCX_NET_DEVICES": "lo"})
+        gate.let_pass(220, job)
         processes = job.processes()
         proxy = int(processes[job.ranks()[2]]["RPIPE_NODE"])
         victims = [proxy] + [pid for pid, env in processes.items() if env.get("PMI_RANK") in ("2", "3")]
@@ -77,6 +79,7 @@ class Relaunch(ResumeCase):
         (self.dir / "gone").touch()
         for pid in victims:
             send(pid, signal.SIGKILL)
+        gate.open()
         iteration, = resumed_at(self.checked_report(job.finish(), matrix("s1rmt3m1")))
         self.assertGreaterEqual(iteration, 150)
         self.assertEqual(self.files(), [])

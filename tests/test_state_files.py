@@ -4,6 +4,7 @@ import shutil
 import signal
 import stat
 import subprocess
+from gate import Gate
 from harness import COMPLEX, ROOT, SOLVE, launch, matrix, mpiexec, send, solve_command
 from relaunching import BEFORE_THE_SOLVE, ResumeCase, resumed_at
 
@@ -133,14 +134,16 @@ class Files(ResumeCase):
 
     def test_two_jobs_share_a_directory(self):
         command = (*launch(2, "--restarts", 2, "--state-dir", "state"), *solve_command(matrix("bcsstk17")))
-        first = self.start(*command, "-ksp_monitor")
-        self.assertTrue(first.wait_for(" KSP Residual", 120), first)
+        gate = Gate(self)
+        first = self.start(*command, *gate.options)
+        gate.let_pass(120, first)
         ranks = first.ranks().values()
         for pid in ranks:
             send(pid, signal.SIGSTOP)
         self.assertEqual(resumed_at(self.checked_report(self.start(*command).finish(), matrix("bcsstk17"))), [])
         for pid in ranks:
             send(pid, signal.SIGKILL)
+        gate.open()
         self.assertGreaterEqual(resumed_at(self.checked_report(first.finish(), matrix("bcsstk17")))[0], 100)
 
     def test_files_of_format_version_1_still_open(self):
