@@ -4,7 +4,6 @@ import math
 import re
 import statistics
 import sys
-import tempfile
 from typing import Callable
 
 from measure import BUILD, IN_PLACE, SHARED_MEMORY, find_matrix, race, ratios, row, run, summary, table
@@ -73,10 +72,10 @@ def kills() -> None:
     for name, problem in PROBLEMS.items():
         count = iterations(problem)
         halfway = count // 2 + (count // 2 % 50 == 0)
-        for strategy in ("reconstruct", "rollback"):
+        for strategy, options in (("the default", []), ("rollback", ROLLBACK.split())):
             samples = []
             for _ in range(1 if problem == LARGE else 5):
-                out = run(4, ["--spares", "1"], [BUILD / "bin/rpipe-solve", *problem, "-ksp_rpipe_recovery", strategy,
+                out = run(4, ["--spares", "1"], [BUILD / "bin/rpipe-solve", *problem, *options,
                                                  "-ksp_rpipe_fail", f"0@{halfway}", "-ksp_rpipe_fail_mode", "kill",
                                                  "-ksp_rpipe_monitor", "-json", BUILD / "kill.json"])
                 report = json.loads((BUILD / "kill.json").read_text())
@@ -97,21 +96,11 @@ def paper() -> None:
         problem, solver = [*find_matrix(name), "-blocks", "10", "-random"], "rpipecg -pc_type vpbjacobi"
         count = race(problem, [solver], 0, ranks=32)[0].iterations
         fail = f"{solver} -ksp_rpipe_fail 0@{count // 2}"
-        rebuilt, rolled = race(problem, [fail, f"{fail} {ROLLBACK}"], 1, ranks=32)
+        rebuilt, rolled = race(problem, [f"{fail} {RECONSTRUCT}", f"{fail} {ROLLBACK}"], 1, ranks=32)
         solve = rebuilt.seconds[1] - rebuilt.recovery[1]
         row(name, count, undisturbed, rebuilt.iterations, disturbed, rebuilt.strategy,
             f"{rebuilt.recovery[1] / solve:.1%}",
             f"{rolled.recovery[1] / solve + count // 2 % 50 / count:.1%}")
-
-
-def storing() -> None:
-    table("Time of a whole solve of 2,000,376 rows with a state directory on tmpfs, as a ratio to none", "Strategy",
-          "Ratio")
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
-        times = race(LARGE, [f"rpipecg {strategy} {state}" for strategy in (RECONSTRUCT, ROLLBACK)
-                             for state in ("", f"-ksp_rpipe_state_dir {directory}")], 3)
-    for k, strategy in ((0, "reconstruct"), (2, "rollback")):
-        row(strategy, summary(ratios(times[k + 1], times[k]), 1.05))
 
 
 def growth() -> None:
@@ -150,7 +139,7 @@ def model() -> None:
 
 
 SECTIONS: dict[str, Callable[[], None]] = {section.__name__: section for section in
-                                           (whole, speed, hiding, kills, paper, storing, simulations, growth, model)}
+                                           (whole, speed, hiding, kills, paper, simulations, growth, model)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):
