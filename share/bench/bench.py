@@ -72,10 +72,10 @@ def kills() -> None:
     for name, problem in PROBLEMS.items():
         count = iterations(problem)
         halfway = count // 2 + (count // 2 % 50 == 0)
-        for strategy, options in (("the default", []), ("rollback", ROLLBACK.split())):
+        for strategy, options in (("the default", ""), ("rollback", ROLLBACK)):
             samples = []
             for _ in range(1 if problem == LARGE else 5):
-                out = run(4, ["--spares", "1"], [BUILD / "bin/rpipe-solve", *problem, *options,
+                out = run(4, ["--spares", "1"], [BUILD / "bin/rpipe-solve", *problem, *options.split(),
                                                  "-ksp_rpipe_fail", f"0@{halfway}", "-ksp_rpipe_fail_mode", "kill",
                                                  "-ksp_rpipe_monitor", "-json", BUILD / "kill.json"])
                 report = json.loads((BUILD / "kill.json").read_text())
