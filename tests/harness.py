@@ -26,7 +26,7 @@ THOROUGH = bool(os.environ.get("RPIPE_TEST_THOROUGH"))
 
 _launcher = subprocess.run([CONFIG["MPIEXEC"], "--version"], capture_output=True, text=True).stdout
 HYDRA = "HYDRA" in _launcher
-IN_PLACE = HYDRA or "(Open MPI) 5" in _launcher
+IN_PLACE = HYDRA or any(f"(Open MPI) {major}" in _launcher for major in (5, 6))
 needs_in_place = unittest.skipUnless(IN_PLACE, "this MPI cannot recover in place")
 thorough = unittest.skipUnless(THOROUGH, "runs in make test-all")
 
