@@ -8,16 +8,28 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "share/doc").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
 
 
+def anchors(page):
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-")
+            for heading in re.findall(r"^#+ (.*)", page.read_text(), re.M)]
+
+
 class Manual(Case):
-    def test_every_option_and_function_is_in_it(self):
+    def test_every_option_is_in_it(self):
         helps = self.succeeds(SOLVE, "-poisson", 2, "-help").out
         names = set(re.findall(r"-ksp_rpipe_\w+|-rpipe_local_\w+", helps))
         self.assertGreaterEqual(len(names), 9)
         for program in (RUN, SOLVE):
             names |= set(re.findall(r"^ +(--?[a-z][-\w]*)", self.succeeds(program, "--help").out, re.M))
-        names |= set(re.findall(r"PetscErrorCode (\w*RPipe\w+)\(", (ROOT / "include/rpipe.h").read_text()))
         self.assertEqual([name for name in sorted(names) if not re.search(re.escape(name) + r"(?![a-zA-Z])", MANUAL)],
                          [])
+
+    def test_every_function_has_a_contract(self):
+        header = (ROOT / "include/rpipe.h").read_text()
+        contracts = dict(re.findall(r"(?ms)^/\*\n  (\w+) - (.*?)^\*/\nPETSC_EXTERN PetscErrorCode \1\(", header))
+        self.assertEqual(list(contracts), re.findall(r"PETSC_EXTERN PetscErrorCode (\w+)\(", header))
+        for name, contract in contracts.items():
+            self.assertRegex(contract, r"(?s)\n  (Not c|Logically c|C)ollective.*\n  See also: ", name)
+        self.assertLessEqual(set(re.findall(r"\bKSPRPipe\w+(?=\()", MANUAL)), set(contracts))
 
     def test_the_messages_are_the_sources(self):
         source = re.sub(r'"\s*\n\s*"', "", "".join(file.read_text() for file in (ROOT / "src").rglob("*.c")))
@@ -29,8 +41,11 @@ class Manual(Case):
 
     def test_links_lead_somewhere(self):
         for page in PAGES:
-            for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-                self.assertTrue((page.parent / target).exists(), f"{page.name}: {target}")
+            for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+                target = page.parent / file if file else page
+                self.assertTrue(target.exists(), f"{page.name}: {file}")
+                if anchor:
+                    self.assertIn(anchor, anchors(target), f"{page.name}: {file}")
 
     @needs_in_place
     def test_the_demo(self):
@@ -50,11 +65,14 @@ class Manual(Case):
         shutil.copy(matrix("bcsstk18"), self.dir)
         for example in ("onesolve", "timestep"):
             (self.dir / example).symlink_to(BUILD / "examples" / example)
+        (self.dir / "build").mkdir()
+        (self.dir / "build/default").symlink_to(BUILD)
         (self.dir / "mpiexec").write_text(f'#!/bin/sh\nexec {CONFIG["MPIEXEC"]} "$@"\n')
         (self.dir / "mpiexec").chmod(0o755)
         blocks = re.findall(r"^```sh\n(.*?)^```", MANUAL, re.M | re.S)
         self.assertGreaterEqual(len(blocks), 5)
         for block in blocks:
+            block = block.replace("/dev/shm/", f"{self.dir}/")
             job = self.succeeds("bash", "-ec", block, env={"PATH": f"{self.dir}:{RUN.parent}:{os.environ['PATH']}",
                                                            "PREFIX": LIBRARY.parent.parent}, limit=120)
             if "_fail " in block:
