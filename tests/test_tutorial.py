@@ -29,7 +29,7 @@ class Tutorial(Case):
 
         path = os.pathsep.join((str(RUN.parent), cluster.environment["PATH"]))
         job = cluster.start("env", f"PATH={path}", "bash", "-c", f'{command.strip()} "$@"', "-", *gate.options,
-                            directory=self.dir)
+                            directory=self.dir, env={"USER": "you"})
         gate.let_pass(LET_PASS, job)
         cluster.crash(host)
         gate.open()
