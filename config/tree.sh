@@ -44,14 +44,14 @@ run_in_tree() {
   [ $# -gt 1 ] || return 0
   # shellcheck disable=SC2016 # the inner shell expands these
   as_root unshare --mount --propagation private bash -ec '
-    tree=$1 data=$2 petsc=$3
-    shift 3
+    tree=$1 data=$2 also=$3 petsc=$4
+    shift 4
     mount --bind "$tree" "$tree" # test hosts need a root that is a mount point
-    for directory in /proc /sys /dev "$PWD" "$data"; do
+    for directory in /proc /sys /dev "$PWD" "$data" "$also"; do
       [ -d "$directory" ] || continue
       mkdir -p "$tree$directory"
       mount --rbind "$directory" "$tree$directory"
     done
     exec chroot "$tree" env -i -C "$PWD" PATH=/usr/sbin:/usr/bin HOME=/root LANG=C.UTF-8 CI="${CI:-}" \
-      RPIPE_DATA="$data" PETSC_DIR="$petsc" "$@"' - "$tree" "$(realpath -m "${RPIPE_DATA:-../shared}")" "$@"
+      RPIPE_DATA="$data" PETSC_DIR="$petsc" "$@"' - "$tree" "$(realpath -m "${RPIPE_DATA:-../shared}")" "${also_mounted:-}" "$@"
 }

@@ -58,6 +58,11 @@ PetscErrorCode RPipeVecDotLocal(Vec x, Vec y, PetscScalar *sum, PetscBool *given
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode RPipeMatGetState(Mat A, PetscObjectState *state)
+{
+  return PetscObjectStateGet((PetscObject)A, state);
+}
+
 PetscBool RPipeNullSpaceHasFunction(MatNullSpace space)
 {
   return (PetscBool)(space && space->remove);
@@ -133,6 +138,43 @@ PetscErrorCode RPipeKSPSilence(KSP ksp)
   ksp->convergedreasonviewer = NULL;
 #endif
   PetscCall(PetscObjectSetOptionsPrefix((PetscObject)ksp, "rpipe_retired_")); /* older releases look -ksp_converged_reason up */
+  /* A debug build's log ends the event with a reduction over the KSP's communicator. */
+  if (PetscDefined(USE_DEBUG)) PetscCall(PetscCommDuplicate(PETSC_COMM_SELF, &((PetscObject)ksp)->comm, NULL));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+const PetscScalar *RPipeVecArray(Vec v)
+{
+  return *(PetscScalar **)v->data;
+}
+
+PetscErrorCode RPipePCResetOwnData(PC pc)
+{
+  PetscFunctionBegin;
+  PetscTryTypeMethod(pc, reset);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+RPipePCAction *RPipePCSwapAction(PC pc, RPipePCAction *action)
+{
+  RPipePCAction *before = pc->ops->apply;
+
+  pc->ops->apply = action;
+  return before;
+}
+
+PetscErrorCode RPipeMatFromBlocks(MPI_Comm comm, Mat diagonal, Mat offDiagonal, const PetscInt columns[], Mat *A)
+{
+  PetscFunctionBegin;
+#if PETSC_VERSION_LT(3, 23, 0)
+  PetscCall(MatCreateMPIAIJWithSeqAIJ(comm, diagonal, offDiagonal, columns, A));
+#else
+  PetscInt *owned;
+
+  PetscCall(PetscMalloc1(offDiagonal->cmap->n + 1, &owned));
+  PetscCall(PetscArraycpy(owned, columns, offDiagonal->cmap->n));
+  PetscCall(MatCreateMPIAIJWithSeqAIJ(comm, PETSC_DECIDE, PETSC_DECIDE, diagonal, offDiagonal, owned, A));
+#endif
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -238,5 +280,5 @@ RPipeMGLevel RPipeMGGetLevel(PC pc, PetscInt level)
 {
   const PC_MG_Levels *at = ((PC_MG *)pc->data)->levels[level];
 
-  return (RPipeMGLevel){at->smoothd, at->smoothu, at->cycles};
+  return (RPipeMGLevel){at->smoothd, at->smoothu, at->interpolate, {at->b, at->x, at->r}, at->cycles};
 }

@@ -56,6 +56,9 @@ PetscLogEvent  RPipeReduceEndEvent(void);
 /* This rank's share of an inner product, if the type of vector can give it. */
 PetscErrorCode RPipeVecDotLocal(Vec x, Vec y, PetscScalar *sum, PetscBool *given);
 
+/* PETSc's count of the changes to a matrix. */
+PetscErrorCode RPipeMatGetState(Mat A, PetscObjectState *state);
+
 PetscBool RPipeNullSpaceHasFunction(MatNullSpace space);
 
 /*
@@ -77,6 +80,19 @@ void      RPipeAcceptNegativeCurvature(KSP ksp);
 
 /* Keeps KSPSolve() from running the views and hooks that follow the solve. */
 PetscErrorCode RPipeKSPSilence(KSP ksp);
+
+/* The entries of a standard vector, whatever locks an interrupted call has left on it. */
+const PetscScalar *RPipeVecArray(Vec v);
+
+/* As PCReset(), but it keeps the operators. */
+PetscErrorCode RPipePCResetOwnData(PC pc);
+
+/* Puts another function in the place of the preconditioner's action, and returns the one that was there. */
+typedef PetscErrorCode RPipePCAction(PC, Vec, Vec);
+RPipePCAction         *RPipePCSwapAction(PC pc, RPipePCAction *action);
+
+/* Collective. The MPIAIJ matrix of these blocks, which it takes over. columns has the global number of each column of the second. */
+PetscErrorCode RPipeMatFromBlocks(MPI_Comm comm, Mat diagonal, Mat offDiagonal, const PetscInt columns[], Mat *A);
 
 /* Settings that have no getters. Those that are not known for this release of PETSc keep their defaults. */
 typedef struct {
@@ -108,6 +124,8 @@ PetscErrorCode RPipeGAMGSet(PC pc, const RPipeGAMGSettings *settings);
 /* A level of multigrid, read without PCMGGetSmootherUp(), which would give it a second smoother. */
 typedef struct {
   KSP      down, up;
+  Mat      interpolation;
+  Vec      vectors[3];
   PetscInt cycles;
 } RPipeMGLevel;
 PetscInt     RPipeMGLevelCount(PC pc);

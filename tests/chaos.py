@@ -10,13 +10,13 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from harness import (IN_PLACE, METHODS, Job, launch, read_entries, read_vector, residual, send, solve_command)
+from harness import (HYPRE, IN_PLACE, METHODS, Job, launch, read_entries, read_vector, residual, send, solve_command)
 
 GRID, HANG_SECONDS = 64, 60
 MONITORED = " KSP Residual norm"
 PRECONDITIONERS = ("-pc_type jacobi", "-pc_type none", "-pc_type sor", "-pc_type bjacobi -sub_pc_type icc",
                    "-pc_type pbjacobi -mat_block_size 2", "-pc_type asm -pc_asm_type basic -sub_pc_type icc",
-                   "-pc_type gamg")
+                   "-pc_type gamg", *["-pc_type hypre"] * HYPRE)
 CORRECT, CLEAR_ERROR = "finished correctly", "clear error"
 MISSED = "not counted: a kill came after the solve, or only idle spares died"
 
@@ -48,7 +48,7 @@ class Run:
         self.options = ["-ksp_type", self.random.choice(METHODS), *preconditioner.split(), "-ksp_rpipe_copies",
                         self.copies, "-ksp_rpipe_recovery", self.random.choice(("reconstruct", "rollback")),
                         "-ksp_rpipe_replace_every", self.random.choice((50, 50, 10)), "-ksp_monitor",
-                        "-ksp_rpipe_monitor"]
+                        "-ksp_rpipe_monitor", "-ksp_converged_reason"]
         if preconditioner not in lengths:
             job = Job([*launch(4), *solve_command(matrix), *preconditioner.split(), "-ksp_monitor"], cwd=directory)
             lengths[preconditioner] = job.finish().out.count(MONITORED)
@@ -107,6 +107,33 @@ class Run:
             elif not self.job.wait_until(lambda _: not set(ranks.values()) & set(self.job.processes())):
                 return
 
+    def anytime(self):
+        """One or two waves of any size, at any instant from the start of the processes to their end."""
+        spares = self.random.randint(0, 2)
+        self.start("--spares", spares, "--restarts", 4, "--state-dir", "state")
+        for _ in range(self.random.choice((1, 1, 2))):
+            if not self.await_any_instant(self.ranks + spares):
+                return
+            alive = self.job.ranks()
+            size = self.random.choice((1, 1, 1, self.copies, self.copies + 1))
+            for process in self.random.sample(sorted(alive), min(size, len(alive))):
+                self.deaths += send(alive[process], signal.SIGKILL)
+                time.sleep(self.random.choice((0, self.random.uniform(0, 0.1))))
+
+    def await_any_instant(self, processes):
+        """A fifth of them fall before the solve, and a tenth in its last iteration or after it."""
+        stage = self.random.random()
+        if stage < 0.2:
+            reached = self.job.wait_until(lambda out: out or len(self.job.ranks()) == processes)
+            end = time.monotonic() + self.random.uniform(0, 0.08 * processes)
+            self.job.wait_until(lambda _: time.monotonic() > end)
+            return reached
+        if stage < 0.9:
+            return self.await_instant(1)
+        reached = self.job.wait_for("Linear solve converged")
+        time.sleep(self.random.uniform(0, 0.01))
+        return reached
+
     def verdict(self, mode):
         try:
             job = self.job.finish(HANG_SECONDS)
@@ -121,16 +148,25 @@ class Run:
             if mode == "in-place":
                 recovered = json.loads((self.directory / "report.json").read_text())["failures"]
                 self.deaths = protected if recovered else 0
+            if mode == "anytime":
+                self.deaths = self.deaths if "died" in job.err or "lost" in job.err else 0
             return CORRECT if self.deaths else MISSED
-        if "outside a protected solve" in job.err and protected < self.deaths:
+        if mode != "anytime" and "outside a protected solve" in job.err and protected < self.deaths:
             return MISSED
         cause = re.search(r"RPipe: ending the job: (.*)", job.err)
         return f"{CLEAR_ERROR}: {cause[1]}" if cause else "UNCLEAR ERROR"
 
 
+def cause_of_relaunch(job):
+    first_launch = re.sub(r".*the others go on", "", job.err.partition("launching again")[0])
+    cause = re.search(r"(?:RPipe: ending the job|rpipe-run): (.*)", first_launch)
+    return re.sub(r"\d+", "N", cause[1].partition(" (the last")[0])
+
+
 def campaign(mode, runs, seed, scratch):
     tally, lengths, matrix = collections.Counter(), {}, scratch / "a.mtx"
     deaths = resumed = longest = 0
+    relaunches = collections.Counter()
     write_matrix(matrix)
     while tally.total() - tally[MISSED] < runs and tally[MISSED] < 10 + runs:
         directory = scratch / f"{mode}-{seed}"
@@ -143,6 +179,8 @@ def campaign(mode, runs, seed, scratch):
         if verdict == CORRECT:
             deaths += run.deaths
             resumed += "resumed from the state files" in run.job.out
+            if mode == "anytime" and "launching again" in run.job.err:
+                relaunches[cause_of_relaunch(run.job)] += 1
         elif verdict != MISSED:
             print(f"{verdict}\nrepeat with: make chaos MODE={mode} RUNS=1 SEED={seed}{run.job}", flush=True)
         shutil.rmtree(directory)
@@ -152,17 +190,20 @@ def campaign(mode, runs, seed, scratch):
           + (f", {resumed} resumed from files" if resumed else ""))
     for verdict, count in tally.most_common():
         print(f"{count:6} {verdict}")
+    for cause, count in relaunches.most_common():
+        print(f"{count:6} of them by a relaunch: {cause}")
     errors = sum(count for verdict, count in tally.items() if verdict.startswith(CLEAR_ERROR))
-    return counted == runs and tally[CORRECT] + errors == counted and errors <= max(1, counted // 100) and errors < runs
+    allowed = 0 if mode == "anytime" else min(max(1, counted // 100), runs - 1)
+    return counted == runs and tally[CORRECT] + errors == counted and errors <= allowed
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=50, help="of each mode, whose deaths fall inside the solve")
+    parser.add_argument("--runs", type=int, default=50, help="of each mode, whose deaths count")
     parser.add_argument("--seed", type=int, default=1, help="of the first run; each run has the next")
-    parser.add_argument("--mode", choices=("in-place", "resume"), help="both by default, where this MPI has both")
+    parser.add_argument("--mode", choices=("anytime", "in-place", "resume"), help="all that this MPI has by default")
     arguments = parser.parse_args()
-    modes = [arguments.mode] if arguments.mode else ["in-place"] * IN_PLACE + ["resume"]
+    modes = [arguments.mode] if arguments.mode else ["anytime", "in-place"] * IN_PLACE + ["resume"]
     with tempfile.TemporaryDirectory() as scratch:
         results = [campaign(mode, arguments.runs, arguments.seed, Path(scratch)) for mode in modes]
     print(f"{results.count(True)} passed, {results.count(False)} failed")

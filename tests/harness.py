@@ -22,6 +22,8 @@ RUN, SOLVE, LIBRARY = BUILD / "bin/rpipe-run", BUILD / "bin/rpipe-solve", BUILD 
 METHODS = ("rpipecg", "rpipecr", "r2pipecg")
 PAPER_MATRICES = ("bcsstk18", "s1rmt3m1", "s1rmq4m1", "bcsstk17")
 COMPLEX = "#define PETSC_USE_COMPLEX " in PETSC_CONF
+HYPRE = "#define PETSC_HAVE_HYPRE " in PETSC_CONF
+DEBUG = "#define PETSC_USE_DEBUG " in PETSC_CONF
 THOROUGH = bool(os.environ.get("RPIPE_TEST_THOROUGH"))
 
 _launcher = subprocess.run([CONFIG["MPIEXEC"], "--version"], capture_output=True, text=True).stdout
@@ -36,6 +38,9 @@ if not HYDRA:
     ENVIRONMENT.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl_tcp_if_include="lo")
 if not IN_PLACE:
     ENVIRONMENT.update(OMPI_MCA_btl="self,vader")
+
+# A shell starts background jobs with SIGINT ignored, and every command of a test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def data(path):

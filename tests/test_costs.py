@@ -1,5 +1,6 @@
 """What a solve does not pay for. These count operations; the benchmarks have the times."""
-from harness import METHODS, SOLVE, Case, launch, mpiexec, needs_in_place
+import re
+from harness import METHODS, SOLVE, Case, launch, mpiexec, needs_in_place, program
 
 
 class Costs(Case):
@@ -28,6 +29,18 @@ class Costs(Case):
                 (launch(2, "--spares", 0), 8, "extra elements in a product"),
                 (launch(2, "--spares", 0), 44, "ran as rollback, since solving for the lost rows would cost more")):
             self.assertIn(expected, self.succeeds(*launcher, SOLVE, "-poisson", size, "-ksp_view").out)
+
+    @needs_in_place
+    def test_only_what_has_changed_of_the_matrix_is_copied(self):
+        job = self.succeeds(*launch(2), program("changing"), "-changes", "none,values,none,raw,pattern")
+        copied = [int(size) for size in re.findall(r"copied (\d+) buffers", job.out)]
+        self.assertEqual(copied, [2, 0, 1, 0, 1, 2])
+
+    @needs_in_place
+    def test_short_solves_send_no_copies(self):
+        for size, short in ((8, 2), (48, 0)):
+            job = self.succeeds(*launch(2), program("changing"), "-changes", "none,none", "-ksp_view", "-n", size)
+            self.assertEqual(job.out.count("ran as rollback, since the solve before was so short"), short, job)
 
     def test_reconstruction_by_name_runs_at_any_size(self):
         lines = [f"-ksp_type {method} -cube 32 -random -ksp_rpipe_recovery reconstruct {options}" for method in METHODS

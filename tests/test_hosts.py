@@ -134,8 +134,7 @@ class InPlace(HostCase):
 
     @thorough
     def test_two_hosts_at_once_fall_back_on_a_relaunch(self):
-        first_launch_only = ("sh", "-c", '[ "$RPIPE_RESTART" = 0 ] || unset DIE; exec "$@"', "-")
-        job = self.stopping("step:0:20", 3, "a,b,c,d", "--spares", 1, *RESUME, *first_launch_only)
+        job = self.stopping("step:0:20", 3, "a,b,c,d", "--spares", 1, *RESUME)
         self.stopped_on("a", job)
         for host in "ab":
             self.cluster.silence(host)

@@ -14,7 +14,7 @@ class Library(Case):
         self.assertIn("[librpipe.so.0]", self.succeeds("readelf", "-d", LIBRARY).out)
         exported = {line.split()[-1] for line in self.succeeds("nm", "-D", "--defined-only", LIBRARY).out.splitlines()}
         declared = set(re.findall(r"^PETSC_EXTERN [^(\[]*?(\w+)[(\[]", (ROOT / "include/rpipe.h").read_text(), re.M))
-        self.assertEqual({name for name in exported if not name.startswith("MPI_") and "odr_asan" not in name},
+        self.assertEqual({name for name in exported if not re.search("^MPI_|^ucp_tag_send|odr_asan", name)},
                          declared | {"PetscDLLibraryRegister_rpipe"})
 
     def test_an_unsuitable_petsc_is_refused(self):
@@ -31,6 +31,17 @@ class Library(Case):
                 text = (real / part).read_text()
                 (root / part).write_text(change(text) if part == name else text)
             self.fails(ROOT / "config/configure", env={"PETSC_DIR": root}, saying=message)
+
+    def test_a_newer_petsc_gets_a_warning_and_a_broken_one_the_compilers_error(self):
+        root, real = self.dir / "petsc", Path(CONFIG["PETSC_ROOT"])
+        for part in ("lib/pkgconfig/PETSc.pc", "include/petscconf.h", "lib/petsc/conf/petscvariables"):
+            (root / part).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(real / part, root / part)
+        description, env = root / "lib/pkgconfig/PETSc.pc", {"PETSC_DIR": root}
+        description.write_text(re.sub("Version: .*", "Version: 3.26.1", description.read_text()))
+        self.assertIn("PETSc 3.26.1 is newer than", self.succeeds(ROOT / "config/configure", env=env).err)
+        description.write_text(description.read_text().replace("Libs:", "Libs: -lnowhere"))
+        self.fails(ROOT / "config/configure", env=env, saying="cannot find -lnowhere")
 
 
 @thorough

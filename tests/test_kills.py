@@ -138,7 +138,7 @@ class Places(Case):
 
     def test_in_each_part_of_an_iteration(self):
         places = ("step:0:1", "step:1:20", "reduction:2:20", "halo:3:20", "preconditioner:1:20", "update:0:50",
-                  "spread:1:4", "replacement:2:2", "confirmation:0:1", "step:3:250")
+                  "spread:1:5", "replacement:2:2", "confirmation:0:1", "step:3:250")
         undisturbed = self.survive("")[1][0][0]
         for place in places:
             with self.subTest(place):
@@ -156,7 +156,7 @@ class Places(Case):
 
     def test_in_another_recovery(self):
         for second in ("repair:2:1", "rebuild:0:1", "rebuild:4:1", "reconstruction:4:2", "reconstruction:2:1",
-                       "spread:4:3", "replacement:4:1", "rebuild:2:1+100", "reconstruction:4:1+300"):
+                       "spread:4:4", "replacement:4:1", "rebuild:2:1+100", "reconstruction:4:1+300"):
             with self.subTest(second):
                 self.survive(f"step:1:20,{second}", "-ksp_rpipe_copies", 2)
 
@@ -240,6 +240,13 @@ class Places(Case):
 
 @needs_in_place
 class Examples(Case):
+    def test_each_kind_of_change_to_the_matrix_reaches_the_replacement(self):
+        for options in ([], ["-mat_type", "baij"]):
+            changes = "values,values,pattern,none" if options else "values,raw,pattern,values"
+            job = self.succeeds(*launch(4, "--spares", 2), program("changing"), "-changes", changes, *options, *KILL,
+                                "1@9/2,0@9/3,3@9/4,0@9/5")
+            self.assertEqual((job.out.count("RPipe recovery"), job.out.count("copied")), (4, 5), job)
+
     def test_one_solve(self):
         job = self.succeeds(*launch(4, "--spares", 1), BUILD / "examples/onesolve", *KILL, "0@80")
         self.assertIn("1 rank lost at iteration 80", job.out)

@@ -26,6 +26,7 @@ class Launcher(Case):
                                    (["-n", "1", "--restarts", "-1", "true"], "not '-1'"),
                                    (["-n", "1", "--node-timeout", "1s", "true"], "--node-timeout .* not '1s'"),
                                    (["-n", "1", "--hosts", "a:2,b:x", "true"], "--hosts .* not 'b:x'"),
+                                   (["-n", "1", "--transport", "quick", "true"], "fast or safe, not 'quick'"),
                                    (["-n", "1", "--hosts", "-oX", "true"], "--hosts .* not '-oX'")):
             self.assertEqual(self.fails(RUN, *arguments, saying=message).status, 2)
 
@@ -197,6 +198,17 @@ class NoFailure(Case):
         self.assertTrue(job.wait_for(" KSP "), job)
         with open(f"/proc/{job.ranks()[0]}/maps") as maps:
             self.assertEqual(re.findall(r"ucx_shm\S*|sm_segment\S*", maps.read()), [])
+
+    @needs_in_place
+    def test_shared_memory_is_used_in_place_only_with_a_relaunch_to_fall_back_on(self):
+        script = 'echo "$MPIR_CVAR_NOLOCAL $OMPI_MCA_btl,$UCX_TLS,$FI_PROVIDER"'
+        fast, safe = (" ,self,tcp,tcp", "1 ,self,tcp,tcp") if HYDRA else (" self,sm,tcp,,", " self,tcp,,")
+        for flags, expected in (([], safe), (RESTARTS, fast), (["--transport", "fast"], fast),
+                                (["--transport", "safe", *RESTARTS], safe)):
+            job = self.succeeds(*launch(1, "--spares", 1, *flags), "sh", "-c", script)
+            self.assertEqual(set(job.out.splitlines()), {expected}, job)
+        self.assertIn(",rc,sm,", self.succeeds(*launch(1, "--spares", 1), "sh", "-c", script,
+                                               env={"UCX_TLS": "rc,sm"}).out)
 
     def test_mpi_finalize_alone_is_an_end(self):
         for flags in ([], RESTARTS):

@@ -1,6 +1,7 @@
 """The three methods as PETSc solvers, with no real death."""
 import re
-from harness import COMPLEX, LIBRARY, METHODS, SOLVE, Case, build_tutorial, matrix, mpiexec, program
+import unittest
+from harness import COMPLEX, DEBUG, LIBRARY, METHODS, SOLVE, Case, build_tutorial, matrix, mpiexec, program
 
 
 class Internals(Case):
@@ -20,6 +21,7 @@ class Internals(Case):
     def test_rebuilt_state_matches_the_lost_one(self):
         self.passes(4, "rebuilt")
 
+    @unittest.skipIf(DEBUG, "a debug PETSc checks its arguments by reductions of its own")
     def test_an_iteration_has_one_reduction_and_no_blocking_collective(self):
         self.passes(2, "counting")
 

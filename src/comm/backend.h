@@ -8,8 +8,8 @@
 /* One MPI's way to go on after a death. A process is named by its rank in MPI_COMM_WORLD. */
 typedef struct {
   const char *name;
-  /* Tries the mechanism. Returns NULL if it works, or else what is missing. */
-  const char *(*start)(void);
+  /* Tries the mechanism. Returns NULL if it works, or else what is missing. Sets *doubt to the name of an MPI that is untried. */
+  const char *(*start)(const char **doubt);
   /* All processes, once start() has worked on each. May be NULL. */
   void (*prepare)(void);
   /* Adds to RPipeWorld.dead, and says whether another process has called for a repair. Cheap unless thorough. */

@@ -8,6 +8,7 @@
 #include <poll.h>
 #include <signal.h>
 #include <unistd.h>
+#include "comm/mpich.h"
 #include "comm/process.h"
 #include "comm/release.h"
 #include "comm/wait.h"
@@ -86,17 +87,18 @@ static bool ReadDeadList(void)
   return true;
 }
 
-static const char *Start(void)
+static const char *Start(const char **doubt)
 {
   struct sigaction action = {.sa_sigaction = OnDeathSignal, .sa_flags = SA_SIGINFO | SA_RESTART};
   char             reply[512];
-  const char      *name;
+  const char      *name, *unfit;
 
 #if !defined(MPICH_VERSION)
   return "this MPI has neither native ULFM nor MPICH's Hydra";
 #endif
   if (!RPipeEnvironmentInt(RPIPE_ENV_IN_PLACE, 0))
     return "start it with rpipe-run, which gives MPICH the flags that recovery in place needs";
+  if ((unfit = RPipeMPICHJudge(doubt))) return unfit;
   pmi = RPipeEnvironmentInt("PMI_FD", -1);
   if (pmi < 0 || !AskHydra("cmd=get_my_kvsname\n", reply, sizeof reply) || !(name = strstr(reply, "kvsname=")) ||
       sscanf(name, "kvsname=%255s", keySpace) != 1 || !ReadDeadList())

@@ -32,10 +32,17 @@ typedef enum {
 
 /* Shared between a rank and its parent, which only reads it. */
 typedef struct {
-  volatile int  phase;
-  volatile int  workers;
-  volatile int  awaitsHydra; /* a request on PMI_FD may be unanswered */
-  volatile int  lastWorker;  /* the highest process among the workers */
+  volatile int phase;
+  volatile int workers;
+  volatile int awaitsHydra; /* a request on PMI_FD may be unanswered */
+  volatile int lastWorker;  /* the highest process among the workers */
+
+  /* By these the parent tells a stuck recovery from a slow one. */
+  volatile int      pid;
+  volatile int      inCall;       /* how many MPI calls and repairs it is in */
+  volatile unsigned calls, polls; /* that have returned; a poll, such as MPI_Test(), may have achieved nothing */
+  volatile int      unwinding;    /* it knows of a death, and has not yet come to the repair */
+
   volatile char isWorker[RPIPE_MOST_PROCESSES];
 } RPipeStatus;
 

@@ -41,7 +41,9 @@ bool RPipeInterrupt(bool thorough)
     if (FirstDeadRank() < 0) RPipeWorldGiveUp("a rank died while another was outside a protected solve");
     RPipeWorldGiveUp("rank %d died outside a protected solve", FirstDeadRank());
   }
-  w->interrupted = true;
+  if (w->fragile) RPipeWorldGiveUp("a process died during %s", w->fragile);
+  w->interrupted       = true;
+  w->status->unwinding = 1;
   if (w->backend->revoke) w->backend->revoke(w->control);
   /* Pushed only now, so that every other error still reaches the application's handler. */
   w->silenced = PetscInitializeCalled && !PetscPushErrorHandler(PetscReturnErrorHandler, NULL);
@@ -79,6 +81,11 @@ PetscBool RPipeWorldInterrupted(void)
 void RPipeWorldMaskDeaths(PetscBool masked)
 {
   RPipeWorld.masked = masked;
+}
+
+void RPipeWorldSetFragile(const char activity[])
+{
+  RPipeWorld.fragile = activity;
 }
 
 /* Called between two polls of a request. Returns an MPI error once a death has made the wait pointless. */

@@ -81,8 +81,10 @@ bool RPipeMapStatus(void)
   if (descriptor < 0 || fstat(descriptor, &file) || file.st_nlink || file.st_size != sizeof(RPipeStatus)) return false;
   void *page = mmap(NULL, sizeof(RPipeStatus), PROT_READ | PROT_WRITE, MAP_SHARED, descriptor, 0);
 
-  if (page != MAP_FAILED) RPipeWorld.status = page;
-  return page != MAP_FAILED;
+  if (page == MAP_FAILED) return false;
+  RPipeWorld.status      = page;
+  RPipeWorld.status->pid = getpid();
+  return true;
 }
 
 PetscBool RPipeWorldStarted(void)

@@ -24,6 +24,7 @@ typedef struct {
   bool            replacement;    /* see RPipeWorldIsReplacement() */
   bool            masked;         /* see RPipeWorldMaskDeaths() */
   bool            silenced;       /* our error handler is on PETSc's stack */
+  const char     *fragile;        /* see RPipeWorldSetFragile() */
   int             size, self;     /* of MPI_COMM_WORLD */
   MPI_Comm        control;        /* reaches every live process, the spares too */
   MPI_Comm        workers;        /* MPI_COMM_NULL on an idle spare */

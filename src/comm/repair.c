@@ -1,5 +1,6 @@
 /* The repair of the workers' communicator, on whichever back end. */
 #include <signal.h>
+#include "comm/call.h"
 #include "comm/notice.h"
 #include "comm/process.h"
 
@@ -70,9 +71,11 @@ void RPipeWorldRepair(void)
   int              count         = 0;
   MPI_Comm         workers;
   struct sigaction onCrash;
+  RPIPE_IN_CALL(false);
 
   /* A further death can crash Open MPI 5.0's agreement. That is one more death, and no fault for PETSc's handler to report. */
   sigaction(SIGSEGV, &(struct sigaction){.sa_handler = SIG_DFL}, &onCrash);
+  w->status->unwinding = 0;
   fflush(stdout); /* the next rank 0 may be another process */
   for (bool formed = false; !formed;) {
     CastVote(votes);

@@ -6,7 +6,7 @@
 #endif
 
 #if defined(OMPI_HAVE_MPIX_COMM_GET_FAILED)
-static const char *Start(void)
+static const char *Start(PETSC_UNUSED const char **doubt)
 {
   int *enabled, known = 0, vote = 1;
 
@@ -105,7 +105,7 @@ static bool Form(const int members[], int count, MPI_Comm *comm)
 const RPipeBackend RPipeULFMBackend = {
   .name = "ULFM", .start = Start, .poll = Poll, .agree = Agree, .form = Form, .revoke = Revoke, .leave = PMPI_Finalize};
 #else
-static const char *Start(void)
+static const char *Start(PETSC_UNUSED const char **doubt)
 {
   return "this Open MPI has no ULFM, which came with version 5; use rpipe-run --restarts";
 }

@@ -2,6 +2,7 @@
 #include <dlfcn.h>
 #include <signal.h>
 #include <unistd.h>
+#include "comm/call.h"
 #include "comm/nodes.h"
 #include "comm/notice.h"
 #include "comm/process.h"
@@ -22,17 +23,19 @@ static bool WrappersComeFirst(void)
 
 static void ChooseBackend(void)
 {
-  const char *missing;
+  const char *missing, *doubt = NULL;
   int         works;
 
   if (RPipeWorld.size == 1 || !RPipeEnvironmentInt(RPIPE_ENV_IN_PLACE, 1)) return;
-  missing = WrappersComeFirst() ? candidate->start() : "link the program with -lrpipe ahead of PETSc and MPI";
+  missing = WrappersComeFirst() ? candidate->start(&doubt) : "link the program with -lrpipe ahead of PETSc and MPI";
   works   = !missing;
   PMPI_Allreduce(MPI_IN_PLACE, &works, 1, MPI_INT, MPI_MIN, MPI_COMM_WORLD);
   if (works && candidate->prepare) candidate->prepare();
   if (works) RPipeWorld.backend = candidate;
   else if (RPipeWorld.self == 0)
     fprintf(stderr, "RPipe: a killed process will end the job: %s\n", missing ? missing : "some ranks cannot recover");
+  if (works && doubt && RPipeWorld.self == 0)
+    fprintf(stderr, "RPipe: warning: recovery in place is untried on %s; give rpipe-run --restarts too\n", doubt);
 }
 
 static void SplitOffSpares(void)
@@ -60,6 +63,8 @@ static void ReturnErrors(void)
 
 static void IdleUntilNeeded(void)
 {
+  RPIPE_IN_CALL(false);
+
   RPipeWorldSetProtected(PETSC_TRUE);
   while (RPipeWorld.workers == MPI_COMM_NULL) {
     RPipeWorldExitIfReleased();
@@ -101,6 +106,8 @@ void RPipeWorldStart(int *argc, char ***argv)
 
 static int Leave(void)
 {
+  RPIPE_IN_CALL(false);
+
   (MPI_Barrier)(RPipeWorld.workers); /* a death up to here is noticed */
   return RPipeWorldRelease();
 }

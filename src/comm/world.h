@@ -35,6 +35,12 @@ PetscBool RPipeWorldInterrupted(void);
 /* Puts off the notice of deaths, around work that involves no other process and could not be unwound. */
 void RPipeWorldMaskDeaths(PetscBool masked);
 
+/* Runs a preconditioner that ignores MPI's errors. A death leaves it by a jump, so it neither goes on nor frees what MPI still uses. */
+PetscErrorCode RPipeWorldApplyAbandonably(PetscErrorCode (*apply)(PC, Vec, Vec), PC pc, Vec x, Vec y);
+
+/* Names work that can be neither unwound nor abandoned, so that a death in it ends the job. NULL is its end. */
+void RPipeWorldSetFragile(const char activity[]);
+
 /* Collective on all live processes. Makes new workers: survivors in their order, with spares in the gaps while they last. */
 void RPipeWorldRepair(void);
 

@@ -5,12 +5,18 @@
   An interrupted request is abandoned, not cancelled, so its buffers must stay alive. PETSc frees nothing while an error
   unwinds it, which takes care of the heap. Small results may be on the stack, so they are received in a bounce buffer.
 */
+#include "comm/call.h"
 #include "comm/notice.h"
 #include "comm/process.h"
 #include "comm/stale.h"
 
 #define EXPORT       __attribute__((visibility("default")))
 #define BOUNCE_BYTES 4096
+
+/* The start of a wrapper. */
+#define PASS_OR_WATCH(original, isPoll) \
+  if (!RPipeWorld.polling) return original; \
+  RPIPE_IN_CALL(isPoll)
 
 /* Fails the call if a death is known, and ends the job if comm is from before one. */
 static int Enter(MPI_Comm comm)
@@ -114,7 +120,7 @@ static int EndGuarded(MPI_Comm comm, int error)
 #define BY_TWIN(Name, Twin, parameters, arguments, resultCount, resultType) \
   EXPORT int(MPI_##Name) parameters \
   { \
-    if (!RPipeWorld.polling) return PMPI_##Name arguments; \
+    PASS_OR_WATCH(PMPI_##Name arguments, false); \
     if (Enter(comm)) return MPI_ERR_OTHER; \
     Call call = BeginCall(recv, resultCount, resultType); \
     recv      = call.buffer; \
@@ -163,22 +169,24 @@ BY_TWIN(Neighbor_alltoallv, Ineighbor_alltoallv, (SENDS, RECEIVES, MPI_Comm comm
   EXPORT int(MPI_##Name) parameters \
   { \
     Call call = {0}; \
-    if (!RPipeWorld.polling) return PMPI_##Name arguments; \
+    PASS_OR_WATCH(PMPI_##Name arguments, false); \
     return Enter(comm) ? MPI_ERR_OTHER : EndCall(&call, PMPI_##Twin(LIST arguments, &call.request), MPI_STATUS_IGNORE); \
   }
 
 /* A call that does not block still must not start on a dead communicator, and a loop around one must end. */
-#define CHECKED(Name, parameters, arguments, comm) \
+#define CHECKED(Name, parameters, arguments, comm) CHECKED_AS(false, Name, parameters, arguments, comm)
+#define TEST(Name, parameters, arguments, comm)    CHECKED_AS(true, Name, parameters, arguments, comm)
+#define CHECKED_AS(isPoll, Name, parameters, arguments, comm) \
   EXPORT int(MPI_##Name) parameters \
   { \
-    if (!RPipeWorld.polling) return PMPI_##Name arguments; \
+    PASS_OR_WATCH(PMPI_##Name arguments, isPoll); \
     return Enter(comm) ? MPI_ERR_OTHER : RPipeExplain(PMPI_##Name arguments); \
   }
 
 #define POLLED(Name, parameters, arguments, test) \
   EXPORT int(MPI_##Name) parameters \
   { \
-    if (!RPipeWorld.polling) return PMPI_##Name arguments; \
+    PASS_OR_WATCH(PMPI_##Name arguments, false); \
     POLL(test); \
   }
 
@@ -194,7 +202,7 @@ BY_TWIN(Neighbor_alltoallv, Ineighbor_alltoallv, (SENDS, RECEIVES, MPI_Comm comm
 #define GUARDED(Name, parameters, arguments) \
   EXPORT int(MPI_##Name) parameters \
   { \
-    if (!RPipeWorld.polling) return PMPI_##Name arguments; \
+    PASS_OR_WATCH(PMPI_##Name arguments, false); \
     return BeginGuarded(comm, "MPI_" #Name "()") ? MPI_ERR_OTHER : EndGuarded(comm, PMPI_##Name arguments); \
   }
 
@@ -222,9 +230,9 @@ CHECKED(Issend, (SEND_SIDE, PEER, MPI_Request *request), (TO_PEER, request), com
 CHECKED(Irecv, (RECEIVE_SIDE, PEER, MPI_Request *request), (FROM_PEER, request), comm)
 CHECKED(Iallreduce, (const void *send, void *recv, int count, MPI_Datatype type, MPI_Op op, MPI_Comm comm, MPI_Request *request),
         (send, recv, count, type, op, comm, request), comm)
-CHECKED(Iprobe, (PEER, int *flag, MPI_Status *status), (peer, tag, comm, flag, status), comm)
-CHECKED(Test, (MPI_Request *request, int *flag, MPI_Status *status), (request, flag, status), MPI_COMM_NULL)
-CHECKED(Testall, (int count, MPI_Request requests[], int *flag, MPI_Status *statuses), (count, requests, flag, statuses), MPI_COMM_NULL)
+TEST(Iprobe, (PEER, int *flag, MPI_Status *status), (peer, tag, comm, flag, status), comm)
+TEST(Test, (MPI_Request *request, int *flag, MPI_Status *status), (request, flag, status), MPI_COMM_NULL)
+TEST(Testall, (int count, MPI_Request requests[], int *flag, MPI_Status *statuses), (count, requests, flag, statuses), MPI_COMM_NULL)
 POLLED(Wait, (MPI_Request *request, MPI_Status *status), (request, status), PMPI_Test(request, &done, status))
 POLLED(Waitall, (int count, MPI_Request requests[], MPI_Status *statuses), (count, requests, statuses),
        PMPI_Testall(count, requests, &done, statuses))
@@ -253,7 +261,7 @@ EXPORT int(MPI_Comm_dup)(MPI_Comm comm, MPI_Comm *made)
   MPI_Request         request;
   int                 error;
 
-  if (!RPipeWorld.polling) return PMPI_Comm_dup(comm, made);
+  PASS_OR_WATCH(PMPI_Comm_dup(comm, made), false);
   if (BeginGuarded(comm, "MPI_Comm_dup()")) return MPI_ERR_OTHER;
   if (!backend || !backend->duplicate || RPipeWorld.status->phase != RPIPE_PHASE_PROTECTED)
     return EndGuarded(comm, PMPI_Comm_dup(comm, made));
@@ -267,7 +275,7 @@ EXPORT int(MPI_Comm_dup)(MPI_Comm comm, MPI_Comm *made)
 #define RECEIVE(Name, Twin, parameters) \
   EXPORT int(MPI_##Name) parameters \
   { \
-    if (!RPipeWorld.polling) return PMPI_##Name(FROM_PEER, status); \
+    PASS_OR_WATCH(PMPI_##Name(FROM_PEER, status), false); \
     if (Enter(comm)) return MPI_ERR_OTHER; \
     Call call = BeginCall(recv, recvCount, recvType); \
     recv      = call.buffer; \
@@ -307,7 +315,7 @@ EXPORT int(MPI_Sendrecv)(SEND_SIDE, int to, int sendTag, RECEIVE_SIDE, PEER, MPI
   MPI_Request sent;
   int         error;
 
-  if (!RPipeWorld.polling) return PMPI_Sendrecv(send, sendCount, sendType, to, sendTag, recv, recvCount, recvType, peer, tag, comm, status);
+  PASS_OR_WATCH(PMPI_Sendrecv(send, sendCount, sendType, to, sendTag, recv, recvCount, recvType, peer, tag, comm, status), false);
   error = (MPI_Isend)(send, sendCount, sendType, to, sendTag, comm, &sent);
   if (!error) error = (MPI_Recv)(FROM_PEER, status);
   return error ? error : Await(&sent, MPI_STATUS_IGNORE);
@@ -317,7 +325,7 @@ EXPORT int(MPI_Sendrecv_replace)(RECEIVE_SIDE, int to, int sendTag, PEER, MPI_St
 {
   int room = 0, bytes = 0;
 
-  if (!RPipeWorld.polling) return PMPI_Sendrecv_replace(recv, recvCount, recvType, to, sendTag, peer, tag, comm, status);
+  PASS_OR_WATCH(PMPI_Sendrecv_replace(recv, recvCount, recvType, to, sendTag, peer, tag, comm, status), false);
   if (Enter(comm)) return MPI_ERR_OTHER;
   int   error  = PMPI_Pack_size(recvCount, recvType, comm, &room);
   void *packed = RPipeWorldAllocate((size_t)room, 1);
@@ -330,7 +338,7 @@ EXPORT int(MPI_Sendrecv_replace)(RECEIVE_SIDE, int to, int sendTag, PEER, MPI_St
 
 EXPORT int(MPI_Startall)(int count, MPI_Request requests[])
 {
-  if (!RPipeWorld.polling) return PMPI_Startall(count, requests);
+  PASS_OR_WATCH(PMPI_Startall(count, requests), false);
   if (Enter(MPI_COMM_NULL)) return MPI_ERR_OTHER;
   for (int i = 0; i < count; i++) RPipeRefuseStaleRequest(requests[i]);
   return RPipeExplain(PMPI_Startall(count, requests));

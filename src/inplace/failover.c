@@ -1,5 +1,6 @@
 #include "comm/world.h"
 #include "inplace/failover.h"
+#include "inplace/reclaim.h"
 #include "ksp/ending.h"
 #include "ksp/report.h"
 #include "ksp/restore.h"
@@ -7,7 +8,7 @@
 struct RPipeFailover {
   RPipeReplicas *replicas;
   KSP            latest; /* the last KSP that took a checkpoint on this process; its predecessors lead back to the first */
-  RPipeSnapshot  checkpoint, matrices, solve;
+  RPipeSnapshot  checkpoint, patterns, values, solve;
   RPipeRebuilt   rebuilt;
   RPipeTimes     times;
 };
@@ -15,8 +16,10 @@ struct RPipeFailover {
 /* A recovery that was itself interrupted leaves replicas of several epochs. Finds the newest epoch that has them all. */
 static PetscErrorCode FindCopies(RPipeFailover *failover, MPI_Comm comm)
 {
-  RPipeSnapshot *const wanted[] = {
-    [RPIPE_KIND_CHECKPOINT] = &failover->checkpoint, [RPIPE_KIND_MATRICES] = &failover->matrices, [RPIPE_KIND_SOLVE] = &failover->solve};
+  RPipeSnapshot *const wanted[] = {[RPIPE_KIND_CHECKPOINT] = &failover->checkpoint,
+                                   [RPIPE_KIND_PATTERNS]   = &failover->patterns,
+                                   [RPIPE_KIND_VALUES]     = &failover->values,
+                                   [RPIPE_KIND_SOLVE]      = &failover->solve};
 
   PetscFunctionBegin;
   for (int epoch = RPipeWorldLastRepair()->epoch - 1; epoch >= 0; epoch--) {
@@ -37,7 +40,9 @@ static PetscErrorCode FindCopies(RPipeFailover *failover, MPI_Comm comm)
 static PetscErrorCode RestoreSystem(RPipeFailover *failover, MPI_Comm comm, KSP *ksp)
 {
   const RPipeSnapshot *layout = &failover->solve;
-  RPipeBuffer         *matrices, *solve;
+  RPipeParts           parts;
+  RPipeSnapshot *const snapshots[] = {&failover->patterns, &failover->values, &failover->solve};
+  RPipeBuffer **const  lists[]     = {&parts.patterns, &parts.values, &parts.solve};
   PetscMPIInt         *newOwner;
 
   PetscFunctionBegin;
@@ -45,13 +50,13 @@ static PetscErrorCode RestoreSystem(RPipeFailover *failover, MPI_Comm comm, KSP 
   PetscCall(PetscMalloc1(layout->parts, &newOwner));
   PetscCall(PetscArraycpy(newOwner, layout->owner, layout->parts));
   RPipePlanOwners(layout->parts, layout->starts, PetscGlobalSize, newOwner);
-  PetscCall(RPipeReplicasFetch(failover->replicas, comm, &failover->matrices, newOwner, &matrices));
-  PetscCall(RPipeReplicasFetch(failover->replicas, comm, &failover->solve, newOwner, &solve));
-  PetscCall(RPipeRebuild(comm, matrices, solve, ksp, &failover->rebuilt));
-  PetscCall(RPipeBufferDestroyList(&matrices));
-  PetscCall(RPipeBufferDestroyList(&solve));
-  PetscCall(RPipeSnapshotDestroy(&failover->matrices));
-  PetscCall(RPipeSnapshotDestroy(&failover->solve));
+  for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(lists); k++)
+    PetscCall(RPipeReplicasFetch(failover->replicas, comm, snapshots[k], newOwner, PETSC_TRUE, lists[k]));
+  PetscCall(RPipeRebuild(comm, &parts, failover->latest, ksp, &failover->rebuilt));
+  for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(lists); k++) {
+    PetscCall(RPipeBufferDestroyList(lists[k]));
+    PetscCall(RPipeSnapshotDestroy(snapshots[k]));
+  }
   PetscCall(PetscFree(newOwner));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -73,10 +78,11 @@ PetscErrorCode RPipeFailoverRestore(KSP ksp, RPipeFailover *failover)
   KSP_RPipe            *rp       = ksp->data;
   const RPipeSignature *before   = &failover->rebuilt.signature;
   KSP                   survivor = failover->latest;
-  RPipeSignature        now;
+  RPipeSignature        now      = {0};
 
   PetscFunctionBegin;
-  PetscCall(RPipeGetSignature(ksp, &now));
+  if (before->size != 0) PetscCall(RPipeMeasureA(ksp, &now));
+  PetscCall(RPipeMeasureB(ksp, &now));
   if (PetscAbsReal(now.size - before->size) > 1e-8 * before->size) RPipeWorldGiveUp("the rebuilt matrix is not the one that was lost");
   ksp->guess_zero    = failover->rebuilt.zeroGuess;
   rp->times          = failover->times;
@@ -97,6 +103,14 @@ void RPipeFailoverAdopt(KSP ksp, RPipeInPlace *inPlace)
   if (inPlace->failover->latest == ksp) return;
   inPlace->predecessor      = inPlace->failover->latest;
   inPlace->failover->latest = ksp;
+}
+
+PetscErrorCode RPipeFailoverReclaim(RPipeInPlace *inPlace)
+{
+  PetscFunctionBegin;
+  for (KSP old = inPlace->predecessor; old; old = RPipeInPlaceData(old)->predecessor) PetscCall(RPipeReclaim(old));
+  inPlace->predecessor = NULL;
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode FinishSolve(RPipeFailover *failover, KSP *ksp)
@@ -124,7 +138,7 @@ static PetscErrorCode FinishSolve(RPipeFailover *failover, KSP *ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Nothing that was built on a broken communicator is ever destroyed: abandoned requests still point into it. */
+/* Nothing that was built on a broken communicator is ever destroyed: abandoned requests still point into it. See reclaim.h. */
 PetscErrorCode RPipeFailOver(KSP old, KSP *live)
 {
   RPipeFailover  failover = {.latest = old};

@@ -23,8 +23,9 @@ static inline RPipeInPlace *RPipeInPlaceData(KSP ksp)
 /* Finishes the solve that old began, on a new KSP. old is NULL on a spare that has just joined. */
 PetscErrorCode RPipeFailOver(KSP old, KSP *live);
 
-/* The parts of that which run inside the new KSP's solve: as it begins, and once it holds a checkpoint. */
+/* The parts of that which run inside the new KSP's solve: as it begins, once it holds a checkpoint, and once all ranks do. */
 PetscErrorCode RPipeFailoverRestore(KSP ksp, RPipeFailover *failover);
 void           RPipeFailoverAdopt(KSP ksp, RPipeInPlace *inPlace);
+PetscErrorCode RPipeFailoverReclaim(RPipeInPlace *inPlace);
 
 #endif

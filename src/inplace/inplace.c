@@ -1,5 +1,6 @@
 #include "comm/world.h"
 #include "inplace/failover.h"
+#include "inplace/hypre.h"
 #include "inplace/inplace.h"
 #include "inplace/retire.h"
 
@@ -11,7 +12,9 @@ static PetscErrorCode Prepare(KSP ksp, void *data)
   PetscFunctionBegin;
   terms->continued = (PetscBool)(inPlace->failover != NULL);
   if (terms->outermost) PetscCall(RPipeCanProtect(ksp, &inPlace->protection, &terms->ranksCanDie));
-  if (terms->ranksCanDie) terms->usesCheckpoints = PETSC_TRUE;
+  if (!terms->ranksCanDie) PetscFunctionReturn(PETSC_SUCCESS);
+  terms->usesCheckpoints = PETSC_TRUE;
+  PetscCall(RPipeHypreGuardApply(ksp->pc));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -38,6 +41,11 @@ static PetscErrorCode Checkpoint(KSP ksp, void *data)
   if (inPlace->failover) RPipeFailoverAdopt(ksp, inPlace);
   if (inPlace->failover || IsProtected(ksp)) RPipeWorldSetProtected(IsProtected(ksp));
   return PETSC_SUCCESS;
+}
+
+static PetscErrorCode Step(KSP ksp, void *data)
+{
+  return ((KSP_RPipe *)ksp->data)->uncommitted ? PETSC_SUCCESS : RPipeFailoverReclaim(data);
 }
 
 static PetscErrorCode End(KSP ksp, void *data)
@@ -80,5 +88,7 @@ const RPipeLayer RPipeInPlaceLayer = {.name       = RPIPE_IN_PLACE,
                                       .prepare    = Prepare,
                                       .begin      = Begin,
                                       .checkpoint = Checkpoint,
+                                      .step       = Step,
+                                      .finish     = Step,
                                       .end        = End,
                                       .unwind     = Unwind};

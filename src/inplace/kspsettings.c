@@ -70,22 +70,6 @@ static PetscErrorCode ConfigureAs(const Solver *solver, PetscBool fromOptions, K
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* None, unless the preconditioner is made of blocks that each lie on one rank. */
-static PetscErrorCode GetBlockSolvers(PC pc, PetscInt *count, KSP **solvers)
-{
-  const PetscInt *sizes = NULL;
-  PetscBool       jacobi, schwarz;
-
-  PetscFunctionBegin;
-  PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCBJACOBI, &jacobi));
-  PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCASM, &schwarz));
-  if (jacobi) PetscCall(PCBJacobiGetLocalBlocks(pc, count, &sizes));
-  *count = 0;
-  if (sizes) PetscCall(PCBJacobiGetSubKSP(pc, count, NULL, solvers));
-  if (schwarz) PetscCall(PCASMGetSubKSP(pc, count, NULL, solvers));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 /* The blocks' solvers, their sizes, and for ASM their rows. A rank that takes over several parts keeps all of their blocks. */
 static PetscErrorCode PackBlocks(PC pc, const Solver *outer, RPipeBuffer *buffer)
 {
@@ -96,7 +80,7 @@ static PetscErrorCode PackBlocks(PC pc, const Solver *outer, RPipeBuffer *buffer
   IS             *domains = NULL;
 
   PetscFunctionBegin;
-  PetscCall(GetBlockSolvers(pc, &count, &solvers));
+  PetscCall(RPipeGetBlockSolvers(pc, &count, &solvers));
   PetscCall(RPipeBufferReserve(buffer, count * sizeof *blocks, &blocks));
   for (PetscInt i = 0; i < count; i++) PetscCall(Describe(solvers[i], &blocks[i]));
   PetscCall(RPipeBufferReserve(buffer, count * sizeof *sizes, &sizes));
@@ -140,24 +124,13 @@ static PetscErrorCode UnpackBlocks(RPipeBuffer *list, const Solver *outer, PC pc
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* None, unless the preconditioner is GAMG. */
-static PetscErrorCode CountLevels(PC pc, PetscInt *count)
-{
-  PetscBool multigrid;
-
-  PetscFunctionBegin;
-  PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCGAMG, &multigrid));
-  *count = multigrid ? RPipeMGLevelCount(pc) : 0;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 static PetscErrorCode PackLevels(PC pc, RPipeBuffer *buffer)
 {
   Level   *packed;
   PetscInt count;
 
   PetscFunctionBegin;
-  PetscCall(CountLevels(pc, &count));
+  PetscCall(RPipeCountLevels(pc, &count));
   PetscCall(RPipeBufferReserve(buffer, count * sizeof *packed, &packed));
   for (PetscInt i = 0; i < count; i++) {
     const RPipeMGLevel level = RPipeMGGetLevel(pc, i);
@@ -207,7 +180,7 @@ static PetscErrorCode ConfigureLevels(const RPipeSettings *pending, PC pc)
   PetscInt count;
 
   PetscFunctionBegin;
-  PetscCall(CountLevels(pc, &count));
+  PetscCall(RPipeCountLevels(pc, &count));
   if (count > pending->levelCount || (count == 1 && pending->levelCount > 1)) PetscFunctionReturn(PETSC_SUCCESS);
   for (PetscInt i = 0; i < count; i++) PetscCall(ConfigureLevel(&pending->levels[i ? pending->levelCount - count + i : 0], pc, i));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -231,11 +204,11 @@ PetscErrorCode RPipeSettingsFindInnerShell(KSP ksp, PetscBool *found)
   int       shells = 0;
 
   PetscFunctionBegin;
-  PetscCall(GetBlockSolvers(ksp->pc, &count, &blocks));
+  PetscCall(RPipeGetBlockSolvers(ksp->pc, &count, &blocks));
   for (PetscInt i = 0; i < count; i++) PetscCall(CountShell(blocks[i], &shells));
   PetscCall(PetscObjectTypeCompareAny((PetscObject)ksp->pc, &hasBlocks, PCBJACOBI, PCASM, ""));
   if (hasBlocks) PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &shells, 1, MPI_INT, MPI_MAX, PetscObjectComm((PetscObject)ksp)));
-  PetscCall(CountLevels(ksp->pc, &count));
+  PetscCall(RPipeCountLevels(ksp->pc, &count));
   for (PetscInt i = 0; i < count; i++) {
     PetscCall(CountShell(RPipeMGGetLevel(ksp->pc, i).down, &shells));
     PetscCall(CountShell(RPipeMGGetLevel(ksp->pc, i).up, &shells));
@@ -312,7 +285,7 @@ PetscErrorCode RPipeSettingsFinish(KSP ksp, RPipeSettings **pending)
   PetscFunctionBegin;
   PetscCall(KSPSetUp(ksp));
   PetscCall(KSPSetReusePreconditioner(ksp, (*pending)->reusesPC));
-  PetscCall(GetBlockSolvers(ksp->pc, &count, &solvers));
+  PetscCall(RPipeGetBlockSolvers(ksp->pc, &count, &solvers));
   for (PetscInt i = 0; i < count && count == (*pending)->blockCount; i++)
     if (!solvers[i]->setupstage) PetscCall(ConfigureAs(&(*pending)->blocks[i], PETSC_FALSE, solvers[i]));
   PetscCall(ConfigureLevels(*pending, ksp->pc));

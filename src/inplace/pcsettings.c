@@ -106,3 +106,28 @@ PetscErrorCode RPipePCSetTypeFromSettings(PC pc, const RPipePCSettings *settings
 #endif
   PetscFunctionReturn(PETSC_SUCCESS);
 }
+
+PetscErrorCode RPipeGetBlockSolvers(PC pc, PetscInt *count, KSP **solvers)
+{
+  const PetscInt *sizes = NULL;
+  PetscBool       jacobi, schwarz;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCBJACOBI, &jacobi));
+  PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCASM, &schwarz));
+  if (jacobi) PetscCall(PCBJacobiGetLocalBlocks(pc, count, &sizes));
+  *count = 0;
+  if (sizes) PetscCall(PCBJacobiGetSubKSP(pc, count, NULL, solvers));
+  if (schwarz) PetscCall(PCASMGetSubKSP(pc, count, NULL, solvers));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeCountLevels(PC pc, PetscInt *count)
+{
+  PetscBool multigrid;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectTypeCompare((PetscObject)pc, PCGAMG, &multigrid));
+  *count = multigrid ? RPipeMGLevelCount(pc) : 0;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

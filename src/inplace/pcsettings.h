@@ -43,4 +43,8 @@ PetscBool      RPipePCSettingsAreOf(const RPipePCSettings *settings, PCType type
 PetscErrorCode RPipePCSetTypeFromSettings(PC pc, const RPipePCSettings *settings);
 PetscErrorCode RPipePCSetSettings(PC pc, const RPipePCSettings *settings);
 
+/* None, unless the preconditioner is made of blocks that each lie on one rank; and none, unless it is GAMG. */
+PetscErrorCode RPipeGetBlockSolvers(PC pc, PetscInt *count, KSP **solvers);
+PetscErrorCode RPipeCountLevels(PC pc, PetscInt *count);
+
 #endif

@@ -1,10 +1,12 @@
 #include "comm/world.h"
 #include "inplace/database.h"
+#include "inplace/hypre.h"
 #include "inplace/keep.h"
 #include "inplace/kspsettings.h"
 #include "inplace/pcsettings.h"
 #include "inplace/protect.h"
-#include "redundancy/matrixcopy.h"
+#include "redundancy/nullspaces.h"
+#include "redundancy/rows.h"
 
 static struct {
   PetscErrorCode (*function)(KSP, void *);
@@ -70,25 +72,51 @@ PetscErrorCode RPipeCanProtect(KSP ksp, RPipeProtection *protection, PetscBool *
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* The matrices are copied only when they have changed. The signature catches a change that bypassed PETSc's count. */
-static PetscErrorCode SpreadMatrices(KSP ksp, Mat A, Mat pmat, const RPipeSignature *signature, RPipeProtection *protection)
+static PetscErrorCode SpreadKind(KSP ksp, RPipeKind kind, PetscErrorCode (*pack)(Mat, RPipeBuffer *), Mat A, Mat pmat)
 {
-  KSP_RPipe       *rp         = ksp->data;
-  const PetscInt64 versions[] = {((PetscObject)A)->id, ((PetscObject)A)->state, ((PetscObject)pmat)->id, ((PetscObject)pmat)->state};
-  const uint64_t   hash       = RPipeHash(signature->hash, versions, sizeof versions);
-  int              changed    = hash != protection->matricesHash ||
-                !RPipeReplicasLookUp(rp->replicas, RPIPE_KIND_MATRICES, rp->generation, rp->partners->placement.rank);
+  KSP_RPipe   *rp = ksp->data;
   RPipeBuffer *buffer;
 
   PetscFunctionBegin;
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &changed, 1, MPI_INT, MPI_MAX, rp->partners->comm));
-  if (!changed) PetscFunctionReturn(PETSC_SUCCESS);
-  if (!rp->terms.continued) PetscCall(RPipeReplicasDropAll(rp->replicas, RPIPE_KIND_MATRICES));
-  PetscCall(RPipeReplicasStart(rp->replicas, RPIPE_KIND_MATRICES, rp->generation, ksp->vec_rhs, &buffer));
-  PetscCall(RPipeMatPack(A, buffer));
-  PetscCall(RPipeMatPack(pmat != A ? pmat : NULL, buffer));
+  if (!rp->terms.continued) PetscCall(RPipeReplicasDropAll(rp->replicas, kind));
+  PetscCall(RPipeReplicasStart(rp->replicas, kind, rp->generation, ksp->vec_rhs, &buffer));
+  PetscCall(pack(A, buffer));
+  PetscCall(pack(pmat != A ? pmat : NULL, buffer));
   PetscCall(RPipeReplicasSpread(rp->replicas, rp->partners, buffer));
-  protection->matricesHash = hash;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Only what has changed is copied. A product tells that of a matrix whose entries cannot be read, and checks one that the program remakes.
+ */
+static PetscErrorCode SpreadMatrices(KSP ksp, Mat A, Mat pmat, RPipeProtection *protection)
+{
+  enum {
+    NOTHING,
+    VALUES,
+    PATTERN
+  };
+  KSP_RPipe      *rp      = ksp->data;
+  RPipeMatVersion version = {0};
+  int             changed = NOTHING;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeMatAddVersion(A, &version));
+  if (pmat != A) PetscCall(RPipeMatAddVersion(pmat, &version));
+  if (version.blind) {
+    PetscCall(RPipeMeasureA(ksp, &protection->signature));
+    version.pattern ^= version.values ^ protection->signature.hash;
+  }
+  if (version.values != protection->version.values) changed = VALUES;
+  if (version.pattern != protection->version.pattern ||
+      !RPipeReplicasLookUp(rp->replicas, RPIPE_KIND_PATTERNS, rp->generation, rp->partners->placement.rank))
+    changed = PATTERN;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &changed, 1, MPI_INT, MPI_MAX, rp->partners->comm));
+  if (changed == NOTHING) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!version.blind) protection->signature.size = 0;
+  if (!version.blind && configure.function) PetscCall(RPipeMeasureA(ksp, &protection->signature));
+  if (changed == PATTERN) PetscCall(SpreadKind(ksp, RPIPE_KIND_PATTERNS, RPipeMatPackPattern, A, pmat));
+  PetscCall(SpreadKind(ksp, RPIPE_KIND_VALUES, RPipeMatPackValues, A, pmat));
+  protection->version = version;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -110,9 +138,10 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(RPIPE_Protect, ksp, 0, 0, 0));
   PetscCall(KSPGetOperators(ksp, &A, &pmat));
-  PetscCall(RPipeMeasureA(ksp, &header.rebuilt.signature));
+  PetscCall(SpreadMatrices(ksp, A, pmat, protection));
+  header.rebuilt.signature.size = protection->signature.size;
   if (!FirstTestMeasuresB(ksp)) PetscCall(RPipeMeasureB(ksp, &header.rebuilt.signature));
-  PetscCall(SpreadMatrices(ksp, A, pmat, &header.rebuilt.signature, protection));
+
   header.samePmat = (PetscBool)(pmat == A);
   PetscCall(VecGetBlockSize(ksp->vec_rhs, &header.blockSize));
   PetscCall(RPipeReplicasStart(rp->replicas, RPIPE_KIND_SOLVE, rp->generation, ksp->vec_rhs, &buffer));
@@ -130,18 +159,19 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode UnpackSystem(RPipeBuffer *matrices, RPipeBuffer *solve, const Header *header, KSP ksp)
+static PetscErrorCode UnpackSystem(const RPipeParts *parts, KSP old, const Header *header, KSP ksp)
 {
   const MPI_Comm comm = PetscObjectComm((PetscObject)ksp);
-  Mat            A, pmat;
+  Mat            A, pmat, oldA = NULL, oldPmat = NULL;
 
   PetscFunctionBegin;
-  PetscCall(RPipeMatUnpack(matrices, comm, &A));
-  PetscCall(RPipeMatUnpack(matrices, comm, &pmat));
+  if (old) PetscCall(KSPGetOperators(old, &oldA, &oldPmat));
+  PetscCall(RPipeMatUnpack(parts->patterns, parts->values, comm, oldA, &A));
+  PetscCall(RPipeMatUnpack(parts->patterns, parts->values, comm, oldPmat, &pmat));
   if (A || pmat) PetscCall(KSPSetOperators(ksp, A, header->samePmat ? A : pmat));
   PetscCall(MatDestroy(&A));
   PetscCall(MatDestroy(&pmat));
-  PetscCall(RPipeBuffersJoinVec(solve, comm, &ksp->vec_rhs));
+  PetscCall(RPipeBuffersJoinVec(parts->solve, comm, &ksp->vec_rhs));
   PetscCall(VecSetBlockSize(ksp->vec_rhs, header->blockSize));
   PetscCall(VecDuplicate(ksp->vec_rhs, &ksp->vec_sol));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -161,8 +191,9 @@ static PetscErrorCode UnpackOptions(RPipeBuffer *solve, const Header *header, KS
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeRebuild(MPI_Comm comm, RPipeBuffer *matrices, RPipeBuffer *solve, KSP *ksp, RPipeRebuilt *rebuilt)
+PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP old, KSP *ksp, RPipeRebuilt *rebuilt)
 {
+  RPipeBuffer   *solve = parts->solve;
   const Header  *header;
   RPipeSettings *pending;
   PetscBool      hasA, hasPmat;
@@ -173,12 +204,13 @@ PetscErrorCode RPipeRebuild(MPI_Comm comm, RPipeBuffer *matrices, RPipeBuffer *s
   *rebuilt = header->rebuilt;
   PetscCall(RPipeDatabaseUnpack(solve));
   PetscCall(KSPCreate(comm, ksp));
-  PetscCall(UnpackSystem(matrices, solve, header, *ksp));
+  PetscCall(UnpackSystem(parts, old, header, *ksp));
   PetscCall(RPipeSettingsApply(solve, *ksp, &pending));
   PetscCall(KSPSetInitialGuessNonzero(*ksp, (PetscBool)!rebuilt->zeroGuess));
   PetscCall(UnpackOptions(solve, header, *ksp));
   PetscCall(RPipeKeptUnpack(solve, *ksp));
   PetscCall(RPipeKeptDeliver(PETSC_FALSE));
+  PetscCall(RPipeHypreGuardSetUp((*ksp)->pc));
   if (configure.function) PetscCallBack("RPipe configure", configure.function(*ksp, configure.context));
   PetscCall(KSPGetOperatorsSet(*ksp, &hasA, &hasPmat));
   if (!hasA || !hasPmat || !RPipeData(*ksp))
@@ -187,5 +219,6 @@ PetscErrorCode RPipeRebuild(MPI_Comm comm, RPipeBuffer *matrices, RPipeBuffer *s
   PetscCall(RPipeNullSpacesUnpack(solve, comm, A));
   if (!header->samePmat) PetscCall(RPipeNullSpacesUnpack(solve, comm, pmat));
   PetscCall(RPipeSettingsFinish(*ksp, &pending));
+  RPipeWorldSetFragile(NULL);
   PetscFunctionReturn(PETSC_SUCCESS);
 }

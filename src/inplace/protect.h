@@ -4,11 +4,13 @@
 
 #include "ksp/signature.h"
 #include "ksp/solver.h"
+#include "redundancy/matrixcopy.h"
 
 /* What a KSP remembers from one solve to the next. */
 typedef struct {
-  PetscBool warned;
-  uint64_t  matricesHash;
+  PetscBool       warned;
+  RPipeMatVersion version; /* of the matrices that the partners hold */
+  RPipeSignature  signature;
 } RPipeProtection;
 
 /* Collective. Whether the solve can be protected. If it could have been, warns once of what is in the way. */
@@ -17,10 +19,15 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection);
 
 /* What only takes effect inside the new KSP's solve. */
 typedef struct {
-  RPipeSignature signature; /* as it was before the failure; normOfB is 0 if the first test has it */
+  RPipeSignature signature; /* as it was before the failure; size is 0 if A needs no check, and normOfB if the first test has it */
   PetscBool      zeroGuess;
 } RPipeRebuilt;
-/* Makes the KSP, with its matrices and vectors, from this rank's parts of what RPipeProtect() spread. */
-PetscErrorCode RPipeRebuild(MPI_Comm comm, RPipeBuffer *matrices, RPipeBuffer *solve, KSP *ksp, RPipeRebuilt *rebuilt);
+/* This rank's parts of what RPipeProtect() spread, a list of each kind. */
+typedef struct {
+  RPipeBuffer *patterns, *values, *solve;
+} RPipeParts;
+
+/* Makes the KSP, with its matrices and vectors. old is this process's KSP from before the death, if it had one. */
+PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP old, KSP *ksp, RPipeRebuilt *rebuilt);
 
 #endif

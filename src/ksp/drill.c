@@ -35,7 +35,7 @@ static PetscErrorCode Forget(KSP ksp)
   PetscFunctionBegin;
   PetscCall(RPipeStateWipe(rp->state));
   PetscCall(RPipeReplicasDropAll(rp->replicas, RPIPE_KIND_CHECKPOINT));
-  PetscCall(RPipeBufferDestroyList(&rp->replicas->unused));
+  PetscCall(RPipeBufferDestroyList(&rp->replicas->unused[RPIPE_KIND_CHECKPOINT]));
   PetscCall(RPipeLanczosDestroy(&rp->lanczos));
   memset(&rp->progress, 0xff, sizeof rp->progress);
   memset(&rp->journal, 0xff, sizeof rp->journal);

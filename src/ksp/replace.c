@@ -37,7 +37,8 @@ PetscErrorCode RPipeCommit(KSP ksp)
   PetscFunctionBegin;
   if (!rp->uncommitted) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_CHECKPOINT, rp->generation));
-  PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_MATRICES, epoch));
+  PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_PATTERNS, epoch));
+  PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_VALUES, epoch));
   PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_SOLVE, epoch));
   rp->uncommitted = PETSC_FALSE;
   PetscCall(RPipeCloseRecord(ksp));

@@ -1,8 +1,11 @@
 #include "ksp/strategy.h"
-#include "redundancy/matrixcopy.h"
+#include "redundancy/rows.h"
 
 /* Inverting a block of multigrid takes about so many products with A, for each solve with it. */
 static const PetscReal MULTIGRID_PRODUCTS = 1000;
+
+/* A reconstruction costs more than so many iterations. */
+static const PetscInt SHORT_SOLVE = 25;
 
 /* Each rank judges its own diagonal block, which is what its death would lose. */
 static PetscErrorCode Estimate(KSP ksp, Mat A, PetscBool multigrid, PetscBool *affordable)
@@ -49,6 +52,12 @@ static PetscErrorCode IsAskedFor(KSP ksp, PetscBool *asked)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* There are two limits, so that solves of about that length do not make and destroy the scatter in turns. */
+static PetscBool FollowsShortSolve(const KSP_RPipe *rp)
+{
+  return (PetscBool)(rp->state && rp->iterationsBefore < (rp->state->scatter ? SHORT_SOLVE : 2 * SHORT_SOLVE));
+}
+
 static PetscErrorCode FindObstacle(KSP ksp, const char **why)
 {
   const KSP_RPipe *rp = ksp->data;
@@ -65,6 +74,7 @@ static PetscErrorCode FindObstacle(KSP ksp, const char **why)
   else if (asked) *why = NULL;
   else if (!rp->terms.ranksCanDie && !rp->terms.continued && !rp->faults.count)
     *why = "only a drill or a recovery in place could use copies";
+  else if (!rp->faults.count && FollowsShortSolve(rp)) *why = "the solve before was so short that repeating one costs less than its copies";
   else {
     PetscCall(IsAffordable(ksp, A, &affordable));
     *why = affordable ? NULL : RPipeTooCostly;

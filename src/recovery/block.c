@@ -1,7 +1,7 @@
 #include <petsc/private/kspimpl.h>
 #include "recovery/block.h"
 #include "recovery/inverse.h"
-#include "redundancy/matrixcopy.h"
+#include "redundancy/rows.h"
 
 const char RPipeTooCostly[] = "solving for the lost rows would cost more than repeating the iterations";
 

@@ -5,7 +5,7 @@
 #include "redundancy/replicas.h"
 
 /*
-  The scalars, which are the same on every rank. State files hold them as they stand here (share/doc/resume.md). So a new one goes
+  The scalars, which are the same on every rank. State files hold them as they stand here (share/doc/state-files.md). So a new one goes
   at the end, and is 0 when it comes from an older file.
 */
 typedef struct {

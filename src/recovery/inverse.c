@@ -1,7 +1,7 @@
 /* CG on the block, preconditioned by multiplying with the block of the matrix that P approximately inverts. */
 #include <petsc/private/kspimpl.h>
 #include "recovery/inverse.h"
-#include "redundancy/matrixcopy.h"
+#include "redundancy/rows.h"
 
 static const PetscReal INVERSE_RTOL = 1e-13;
 

@@ -58,9 +58,20 @@ PetscErrorCode RPipeBufferDestroyList(RPipeBuffer **list)
     RPipeBuffer *buffer = *list;
 
     *list = buffer->next;
-    if (!buffer->inFlight) PetscCall(PetscFree(buffer->bytes));
+    if (!buffer->inFlight && !buffer->borrowed) PetscCall(PetscFree(buffer->bytes));
     PetscCall(PetscFree(buffer));
   }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBufferBorrow(const RPipeBuffer *lender, RPipeBuffer **list)
+{
+  RPipeBuffer *rest = *list;
+
+  PetscFunctionBegin;
+  PetscCall(PetscNew(list));
+  **list = (RPipeBuffer){.bytes = lender->bytes, .size = lender->size, .borrowed = PETSC_TRUE, .next = rest};
+  RPipeBufferRewind(*list);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -7,9 +7,11 @@
 
 typedef enum {
   RPIPE_KIND_CHECKPOINT, /* the rollback state; state files hold this value */
-  RPIPE_KIND_MATRICES,   /* the rows of Amat and Pmat */
+  RPIPE_KIND_PATTERNS,   /* where Amat and Pmat have entries */
+  RPIPE_KIND_VALUES,     /* the rest of them, which may change more often */
   RPIPE_KIND_SOLVE,      /* b, the settings and the application's state */
-  RPIPE_KIND_ROW_LIST
+  RPIPE_KIND_ROW_LIST,
+  RPIPE_KIND_COUNT
 } RPipeKind;
 
 /* When a buffer was packed. */
@@ -43,6 +45,7 @@ typedef struct RPipeBuffer {
   size_t              size, capacity, cursor;
   PetscBool           own;      /* packed here, not a copy held for another rank */
   PetscBool           inFlight; /* MPI may still use the bytes */
+  PetscBool           borrowed; /* the bytes are another buffer's */
   struct RPipeBuffer *next;
 } RPipeBuffer;
 
@@ -52,6 +55,9 @@ PetscErrorCode RPipeBufferResize(RPipeBuffer *buffer, size_t size);
 /* Makes room for about so many more bytes at once, which saves moving the buffer as it grows. */
 PetscErrorCode RPipeBufferExpect(RPipeBuffer *buffer, size_t bytes);
 PetscErrorCode RPipeBufferDestroyList(RPipeBuffer **list);
+
+/* Puts a buffer that reads the lender's bytes at the head of the list. */
+PetscErrorCode RPipeBufferBorrow(const RPipeBuffer *lender, RPipeBuffer **list);
 
 /* A buffer is a sequence of items, each an array of bytes. Reserve gives room that is valid until the next item is added. */
 PetscErrorCode RPipeBufferReserve(RPipeBuffer *buffer, size_t bytes, void *room);

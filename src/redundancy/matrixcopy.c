@@ -1,4 +1,6 @@
+#include "redundancy/checksum.h"
 #include "redundancy/matrixcopy.h"
+#include "redundancy/rows.h"
 
 static const struct {
   PetscErrorCode (*get)(Mat, PetscBool *known, PetscBool *value);
@@ -6,61 +8,149 @@ static const struct {
 } flags[] = {{MatIsSymmetricKnown, MAT_SYMMETRIC}, {MatIsHermitianKnown, MAT_HERMITIAN}, {MatIsSPDKnown, MAT_SPD}};
 
 typedef struct {
-  char      family[64]; /* the type without "seq" or "mpi"; empty if there is no matrix */
-  PetscInt  blockSize;
+  char      family[64]; /* the type without "seq" or "mpi" */
+  PetscInt  blockSize, sections;
   PetscBool flags[PETSC_STATIC_ARRAY_LENGTH(flags)];
 } Header;
 
-PetscErrorCode RPipeMatHasEntries(Mat A, PetscBool *has)
-{
-  return PetscObjectBaseTypeCompareAny((PetscObject)A, has, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ, MATSEQSBAIJ, MATMPISBAIJ, "");
-}
+/* MPIAIJ travels as it is stored, in two blocks, so that its values are two plain copies. Any other type is one section. */
+typedef struct {
+  PetscInt        count;
+  Mat             matrices[2];
+  const PetscInt *outside; /* the global columns of the second */
+} Sections;
 
-PetscErrorCode RPipeMatCreateBlock(Mat A, IS rows, Mat *block)
+static PetscErrorCode GetSections(Mat A, Sections *sections)
 {
-  PetscBool aij;
-  Mat       converted = NULL;
+  PetscBool has = PETSC_FALSE, aij = PETSC_FALSE;
 
   PetscFunctionBegin;
-  /* The block formats cannot be cut inside a block, and SBAIJ not across ranks. */
-  PetscCall(PetscObjectBaseTypeCompareAny((PetscObject)A, &aij, MATSEQAIJ, MATMPIAIJ, ""));
-  if (!aij) PetscCall(MatConvert(A, MATAIJ, MAT_INITIAL_MATRIX, &converted));
-  PetscCall(MatCreateSubMatrix(aij ? A : converted, rows, rows, MAT_INITIAL_MATRIX, block));
-  PetscCall(MatDestroy(&converted));
+  if (A) PetscCall(RPipeMatHasEntries(A, &has));
+  if (A) PetscCall(PetscObjectTypeCompare((PetscObject)A, MATMPIAIJ, &aij));
+  *sections = (Sections){.count = has + aij, .matrices = {A}};
+  if (aij) PetscCall(MatMPIAIJGetSeqAIJ(A, &sections->matrices[0], &sections->matrices[1], &sections->outside));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode PackRows(Mat A, RPipeBuffer *buffer)
+static PetscErrorCode OpenValues(Mat block, const PetscScalar **values, size_t *bytes)
 {
-  const PetscInt    *columns;
-  const PetscScalar *values;
-  PetscInt          *lengths, *allColumns, length, first, end;
-  char              *allValues;
-  size_t             total = 0, start;
+  MatInfo info;
 
   PetscFunctionBegin;
-  PetscCall(MatGetOwnershipRange(A, &first, &end));
-  PetscCall(MatGetRowUpperTriangular(A));
-  PetscCall(RPipeBufferReserve(buffer, (end - first) * sizeof *lengths, &lengths));
-  for (PetscInt row = first; row < end; row++) {
-    PetscCall(MatGetRow(A, row, &length, NULL, NULL));
-    total += lengths[row - first] = length;
-    PetscCall(MatRestoreRow(A, row, &length, NULL, NULL));
+  PetscCall(MatGetInfo(block, MAT_LOCAL, &info));
+  PetscCall(MatSeqAIJGetArrayRead(block, values));
+  *bytes = (size_t)info.nz_used * sizeof **values;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeMatAddVersion(Mat A, RPipeMatVersion *version)
+{
+  const PetscScalar *values;
+  PetscObjectState   pattern, state;
+  PetscObjectId      id;
+  Sections           sections;
+  size_t             bytes;
+
+  PetscFunctionBegin;
+  PetscCall(GetSections(A, &sections));
+  PetscCall(PetscObjectGetId((PetscObject)A, &id));
+  PetscCall(RPipeMatGetState(A, &state));
+  PetscCall(MatGetNonzeroState(A, &pattern));
+  if (sections.count < 2) version->blind = PETSC_TRUE;
+  version->pattern = RPipeChecksum(version->pattern, (PetscInt64[]){id, pattern}, 2 * sizeof(PetscInt64));
+  version->values  = RPipeChecksum(version->values, &state, sizeof state);
+  for (PetscInt k = 0; sections.count == 2 && k < 2; k++) {
+    PetscCall(PetscObjectGetId((PetscObject)sections.matrices[k], &id)); /* MatAXPY() can put new blocks under the same count */
+    PetscCall(OpenValues(sections.matrices[k], &values, &bytes));
+    version->pattern = RPipeChecksum(version->pattern, (PetscInt64[]){id, (PetscInt64)bytes}, 2 * sizeof(PetscInt64));
+    version->values  = RPipeChecksum(version->values, values, bytes);
+    PetscCall(MatSeqAIJRestoreArrayRead(sections.matrices[k], &values));
   }
-  PetscCall(RPipeBufferExpect(buffer, total * (sizeof *columns + sizeof *values)));
-  PetscCall(RPipeBufferReserve(buffer, total * sizeof *columns, &allColumns));
-  start = (char *)allColumns - buffer->bytes;
-  PetscCall(RPipeBufferReserve(buffer, total * sizeof *values, &allValues));
-  allColumns = (PetscInt *)(buffer->bytes + start);
-  for (PetscInt row = first; row < end; row++) {
-    PetscCall(MatGetRow(A, row, &length, &columns, &values));
-    PetscCall(PetscArraycpy(allColumns, columns, length));
-    PetscCall(PetscMemcpy(allValues, values, length * sizeof *values));
-    allColumns += length;
-    allValues += length * sizeof *values;
-    PetscCall(MatRestoreRow(A, row, &length, &columns, &values));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+typedef enum {
+  LENGTHS,
+  COLUMNS,
+  VALUES
+} Field;
+
+/* One item, with that field of every local row. */
+static PetscErrorCode PackField(Mat section, Field field, RPipeBuffer *buffer)
+{
+  const size_t       unit = field == VALUES ? sizeof(PetscScalar) : sizeof(PetscInt);
+  const PetscInt    *columns;
+  const PetscScalar *values;
+  PetscInt           length, first, end;
+  char              *next;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetOwnershipRange(section, &first, &end));
+  PetscCall(MatGetRowUpperTriangular(section));
+  size_t count = field == LENGTHS ? (size_t)(end - first) : 0;
+  for (PetscInt row = first; field != LENGTHS && row < end; row++) {
+    PetscCall(MatGetRow(section, row, &length, NULL, NULL));
+    count += (size_t)length;
+    PetscCall(MatRestoreRow(section, row, &length, NULL, NULL));
   }
-  PetscCall(MatRestoreRowUpperTriangular(A));
+  PetscCall(RPipeBufferReserve(buffer, count * unit, &next));
+  for (PetscInt row = first; row < end; row++) {
+    PetscCall(MatGetRow(section, row, &length, &columns, &values));
+    const void *const sources[] = {[LENGTHS] = &length, [COLUMNS] = columns, [VALUES] = values};
+    const size_t      bytes     = unit * (size_t)(field == LENGTHS ? 1 : length);
+
+    PetscCall(PetscMemcpy(next, sources[field], bytes));
+    next += bytes;
+    PetscCall(MatRestoreRow(section, row, &length, &columns, &values));
+  }
+  PetscCall(MatRestoreRowUpperTriangular(section));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* A block's columns are first plus its own, or those in the list. */
+static PetscErrorCode PackPatternOfBlock(Mat block, PetscInt first, const PetscInt list[], RPipeBuffer *buffer)
+{
+  const PetscInt *starts, *columns;
+  PetscInt        rows, *item;
+  PetscBool       done;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetRowIJ(block, 0, PETSC_FALSE, PETSC_FALSE, &rows, &starts, &columns, &done));
+  PetscCall(RPipeBufferReserve(buffer, rows * sizeof *item, &item));
+  for (PetscInt i = 0; i < rows; i++) item[i] = starts[i + 1] - starts[i];
+  PetscCall(RPipeBufferReserve(buffer, starts[rows] * sizeof *item, &item));
+  for (PetscInt j = 0; j < starts[rows]; j++) item[j] = list ? list[columns[j]] : first + columns[j];
+  PetscCall(MatRestoreRowIJ(block, 0, PETSC_FALSE, PETSC_FALSE, &rows, &starts, &columns, &done));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Saves moving the buffer as it grows. */
+static PetscErrorCode Expect(Mat A, size_t perRow, size_t perEntry, RPipeBuffer *buffer)
+{
+  PetscInt rows;
+  MatInfo  info;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetLocalSize(A, &rows, NULL));
+  PetscCall(MatGetInfo(A, MAT_LOCAL, &info));
+  PetscCall(RPipeBufferExpect(buffer, (size_t)rows * perRow + (size_t)info.nz_used * perEntry));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeMatPackPattern(Mat A, RPipeBuffer *buffer)
+{
+  Sections sections;
+  PetscInt first;
+
+  PetscFunctionBegin;
+  PetscCall(GetSections(A, &sections));
+  if (!sections.count) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(Expect(A, 2 * sizeof(PetscInt), sizeof(PetscInt), buffer));
+  PetscCall(MatGetOwnershipRangeColumn(A, &first, NULL));
+  for (PetscInt k = 0; k < 2; k++) {
+    if (sections.count == 1) PetscCall(PackField(A, k ? COLUMNS : LENGTHS, buffer));
+    else PetscCall(PackPatternOfBlock(sections.matrices[k], first, k ? sections.outside : NULL, buffer));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -80,150 +170,95 @@ static PetscErrorCode FillHeader(Mat A, Header *header)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeMatPack(Mat A, RPipeBuffer *buffer)
+PetscErrorCode RPipeMatPackValues(Mat A, RPipeBuffer *buffer)
 {
-  Header          header = {0};
-  PetscBool       has    = PETSC_FALSE;
-  const char     *prefix;
-  const PetscInt *blockSizes;
-  PetscInt        blocks;
+  Header             header = {0};
+  Sections           sections;
+  const char        *prefix;
+  const PetscInt    *blockSizes;
+  const PetscScalar *values;
+  PetscInt           blocks;
+  size_t             bytes;
 
   PetscFunctionBegin;
-  if (A) PetscCall(RPipeMatHasEntries(A, &has));
-  if (has) PetscCall(FillHeader(A, &header));
+  PetscCall(GetSections(A, &sections));
+  if (sections.count) PetscCall(FillHeader(A, &header));
+  header.sections = sections.count;
   PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
-  if (!has) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!sections.count) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(MatGetOptionsPrefix(A, &prefix));
   PetscCall(RPipeBufferPutString(buffer, prefix));
   PetscCall(MatGetVariableBlockSizes(A, &blocks, &blockSizes));
   PetscCall(RPipeBufferPut(buffer, blockSizes, blocks * sizeof *blockSizes));
-  PetscCall(PackRows(A, buffer));
+  PetscCall(Expect(A, 0, sizeof *values, buffer));
+  if (sections.count == 1) PetscCall(PackField(A, VALUES, buffer));
+  for (PetscInt k = 0; sections.count == 2 && k < 2; k++) {
+    PetscCall(OpenValues(sections.matrices[k], &values, &bytes));
+    PetscCall(RPipeBufferPut(buffer, values, bytes));
+    PetscCall(MatSeqAIJRestoreArrayRead(sections.matrices[k], &values));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Counts by the first row of each block, which for the block formats has the pattern of them all. */
-static PetscErrorCode Preallocate(Mat A, const Header *header, PetscLayout own, const PetscInt lengths[], const PetscInt columns[])
+/* The diagonal block of old, if the list has just its rows. */
+static PetscErrorCode FindBlockToKeep(Mat old, const RPipeBuffer *list, MPI_Comm comm, Mat *block)
 {
-  const PetscInt rows = own->n, bs = strstr(header->family, MATBAIJ) ? header->blockSize : 1;
-  PetscInt      *inside, *outside;
+  Sections    sections;
+  PetscInt    first = 0, end = 0;
+  PetscMPIInt size;
 
   PetscFunctionBegin;
-  PetscCall(PetscCalloc2(rows / bs + 1, &inside, rows / bs + 1, &outside));
-  for (PetscInt i = 0; i < rows; columns += lengths[i++]) {
-    for (PetscInt j = 0; i % bs == 0 && j < lengths[i]; j += bs) {
-      if (columns[j] >= own->rstart && columns[j] < own->rend) inside[i / bs]++;
-      else outside[i / bs]++;
-    }
-  }
-  if (strncmp(header->family, MATAIJ, strlen(MATAIJ)) == 0) {
-    PetscCall(MatSeqAIJSetPreallocation(A, 0, inside));
-    PetscCall(MatMPIAIJSetPreallocation(A, 0, inside, 0, outside));
-  } else PetscCall(MatXAIJSetPreallocation(A, bs, inside, outside, inside, outside));
-  PetscCall(PetscFree2(inside, outside));
+  PetscCallMPI(MPI_Comm_size(comm, &size));
+  PetscCall(GetSections(old, &sections));
+  if (sections.count == 2) PetscCall(MatGetOwnershipRange(old, &first, &end));
+  const PetscBool same = (PetscBool)(!list->next && list->label->firstRow == first && list->label->rows == end - first);
+
+  *block = sections.count == 2 && size > 1 && same ? sections.matrices[0] : NULL;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode UnpackRows(RPipeBuffer *list, const Header *header, Mat A)
+static PetscErrorCode UnpackRows(RPipeBuffer *patterns, RPipeBuffer *values, const Header *header, MPI_Comm comm, Mat kept, Mat *A)
 {
-  PetscInt    *lengths, *columns, rows, entries;
-  PetscScalar *values;
-  PetscLayout  rowLayout, columnLayout;
+  RPipeRows   sets[2] = {{0}};
+  PetscInt    count   = header->sections - (kept != NULL), entries;
+  const void *skipped;
 
   PetscFunctionBegin;
-  PetscCall(RPipeBuffersJoin(list, sizeof *lengths, &lengths, &rows));
-  PetscCall(RPipeBuffersJoin(list, sizeof *columns, &columns, &entries));
-  PetscCall(RPipeBuffersJoin(list, sizeof *values, &values, &entries));
-  PetscCall(MatSetSizes(A, rows, rows, PETSC_DECIDE, PETSC_DECIDE));
-  PetscCall(MatSetBlockSize(A, header->blockSize));
-  PetscCall(MatSetType(A, header->family));
-  PetscCall(MatGetLayouts(A, &rowLayout, &columnLayout));
-  PetscCall(PetscLayoutSetUp(rowLayout));
-  PetscCall(PetscLayoutSetUp(columnLayout));
-  PetscCall(Preallocate(A, header, rowLayout, lengths, columns));
-  PetscCall(MatSetOption(A, MAT_NO_OFF_PROC_ENTRIES, PETSC_TRUE));
-  for (PetscInt i = 0, start = 0; i < rows; start += lengths[i++]) {
-    const PetscInt row = rowLayout->rstart + i;
-
-    if (lengths[i]) PetscCall(MatSetValues(A, 1, &row, lengths[i], columns + start, values + start, INSERT_VALUES));
+  for (int item = 0; kept && item < 3; item++) PetscCall(RPipeBuffersGet(item < 2 ? patterns : values, &skipped, NULL));
+  for (RPipeRows *set = sets; set < sets + count; set++) {
+    PetscCall(RPipeBuffersJoin(patterns, sizeof *set->lengths, &set->lengths, &set->rows));
+    PetscCall(RPipeBuffersJoin(patterns, sizeof *set->columns, &set->columns, &entries));
+    PetscCall(RPipeBuffersJoin(values, sizeof *set->values, &set->values, &entries));
   }
-  PetscCall(MatAssemblyBegin(A, MAT_FINAL_ASSEMBLY));
-  PetscCall(MatAssemblyEnd(A, MAT_FINAL_ASSEMBLY));
-  /* The application goes on to use the matrix, and may add to it from anywhere. */
-  PetscCall(MatSetOption(A, MAT_NO_OFF_PROC_ENTRIES, PETSC_FALSE));
-  PetscCall(MatSetOption(A, MAT_NEW_NONZERO_ALLOCATION_ERR, PETSC_FALSE));
-  PetscCall(PetscFree(lengths));
-  PetscCall(PetscFree(columns));
-  PetscCall(PetscFree(values));
+  if (header->sections == 2) PetscCall(RPipeAIJFromRows(comm, header->blockSize, count, sets, kept, A));
+  else PetscCall(RPipeMatFromRows(comm, header->family, header->blockSize, sets, A));
+  for (RPipeRows *set = sets; set < sets + count; set++) {
+    PetscCall(PetscFree(set->lengths));
+    PetscCall(PetscFree(set->columns));
+    PetscCall(PetscFree(set->values));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeMatUnpack(RPipeBuffer *list, MPI_Comm comm, Mat *A)
+PetscErrorCode RPipeMatUnpack(RPipeBuffer *patterns, RPipeBuffer *values, MPI_Comm comm, Mat old, Mat *A)
 {
   const Header *header;
   const char   *prefix;
   PetscInt     *blockSizes, blocks;
+  Mat           kept;
 
   PetscFunctionBegin;
   *A = NULL;
-  PetscCall(RPipeBuffersGet(list, &header, NULL));
-  if (!header->family[0]) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(RPipeBuffersGet(list, &prefix, NULL));
-  PetscCall(RPipeBuffersJoin(list, sizeof *blockSizes, &blockSizes, &blocks));
-  PetscCall(MatCreate(comm, A));
+  PetscCall(RPipeBuffersGet(values, &header, NULL));
+  if (!header->sections) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(RPipeBuffersGet(values, &prefix, NULL));
+  PetscCall(RPipeBuffersJoin(values, sizeof *blockSizes, &blockSizes, &blocks));
+  PetscCall(FindBlockToKeep(header->sections == 2 ? old : NULL, values, comm, &kept));
+  PetscCall(UnpackRows(patterns, values, header, comm, kept, A));
   PetscCall(MatSetOptionsPrefix(*A, prefix));
-  PetscCall(UnpackRows(list, header, *A));
   if (blocks) PetscCall(MatSetVariableBlockSizes(*A, blocks, blockSizes));
   for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(flags); k++)
     if (header->flags[k]) PetscCall(MatSetOption(*A, flags[k].option, PETSC_TRUE));
   PetscCall(PetscFree(blockSizes));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-static const struct {
-  PetscErrorCode (*get)(Mat, MatNullSpace *);
-  PetscErrorCode (*set)(Mat, MatNullSpace);
-} nullSpaces[] = {
-  {MatGetNullSpace, MatSetNullSpace}, {MatGetTransposeNullSpace, MatSetTransposeNullSpace}, {MatGetNearNullSpace, MatSetNearNullSpace}};
-
-typedef struct {
-  PetscInt  vectors;
-  PetscBool hasConstant, exists;
-} NullSpaceHeader;
-
-PetscErrorCode RPipeNullSpacesPack(Mat A, RPipeBuffer *buffer)
-{
-  PetscFunctionBegin;
-  for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(nullSpaces); k++) {
-    NullSpaceHeader header = {0};
-    MatNullSpace    space;
-    const Vec      *vectors = NULL;
-
-    PetscCall(nullSpaces[k].get(A, &space));
-    header.exists = (PetscBool)(space != NULL);
-    if (space) PetscCall(MatNullSpaceGetVecs(space, &header.hasConstant, &header.vectors, &vectors));
-    PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
-    for (PetscInt i = 0; vectors && i < header.vectors; i++) PetscCall(RPipeBufferPutVec(buffer, vectors[i]));
-  }
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode RPipeNullSpacesUnpack(RPipeBuffer *list, MPI_Comm comm, Mat A)
-{
-  PetscFunctionBegin;
-  for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(nullSpaces); k++) {
-    const NullSpaceHeader *header;
-    MatNullSpace           space;
-    Vec                   *vectors;
-
-    PetscCall(RPipeBuffersGet(list, &header, NULL));
-    if (!header->exists) continue;
-    PetscCall(PetscMalloc1(header->vectors, &vectors));
-    for (PetscInt i = 0; i < header->vectors; i++) PetscCall(RPipeBuffersJoinVec(list, comm, &vectors[i]));
-    PetscCall(MatNullSpaceCreate(comm, header->hasConstant, header->vectors, vectors, &space));
-    if (A) PetscCall(nullSpaces[k].set(A, space));
-    PetscCall(MatNullSpaceDestroy(&space));
-    for (PetscInt i = 0; i < header->vectors; i++) PetscCall(VecDestroy(&vectors[i]));
-    PetscCall(PetscFree(vectors));
-  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -1,22 +1,24 @@
-/* A matrix's local rows as a buffer, and the matrix made again from such buffers on another communicator. */
+/* A matrix's local rows as two buffers, its pattern and its values, and the matrix made again from them on another communicator. */
 #ifndef RPIPE_MATRIXCOPY_H
 #define RPIPE_MATRIXCOPY_H
 
 #include <petscmat.h>
 #include "redundancy/buffer.h"
 
-/* Whether A stores its entries, as AIJ, BAIJ and SBAIJ do. */
-PetscErrorCode RPipeMatHasEntries(Mat A, PetscBool *has);
+/* Each hash changes with what it names. */
+typedef struct {
+  uint64_t  pattern, values;
+  PetscBool blind; /* the entries could not be read cheaply, so a change that bypasses PETSc's count does not show */
+} RPipeMatVersion;
 
-/* Collective. The AIJ block of such a matrix on these rows and columns. Each rank gets those that it lists, which need not be its own. */
-PetscErrorCode RPipeMatCreateBlock(Mat A, IS rows, Mat *block);
+/* Folds A into the version. */
+PetscErrorCode RPipeMatAddVersion(Mat A, RPipeMatVersion *version);
 
-/* A matrix without entries, or NULL, comes back as NULL. Unpacking is collective. */
-PetscErrorCode RPipeMatPack(Mat A, RPipeBuffer *buffer);
-PetscErrorCode RPipeMatUnpack(RPipeBuffer *list, MPI_Comm comm, Mat *A);
+/* A matrix without entries, or NULL, comes back as NULL. */
+PetscErrorCode RPipeMatPackPattern(Mat A, RPipeBuffer *buffer);
+PetscErrorCode RPipeMatPackValues(Mat A, RPipeBuffer *buffer);
 
-/* The three null spaces. They travel apart from the rows, since setting one does not change the matrix's state. */
-PetscErrorCode RPipeNullSpacesPack(Mat A, RPipeBuffer *buffer);
-PetscErrorCode RPipeNullSpacesUnpack(RPipeBuffer *list, MPI_Comm comm, Mat A);
+/* Collective. old is NULL, or this matrix on another communicator. If it has the same rows here, the two share their diagonal block. */
+PetscErrorCode RPipeMatUnpack(RPipeBuffer *patterns, RPipeBuffer *values, MPI_Comm comm, Mat old, Mat *A);
 
 #endif

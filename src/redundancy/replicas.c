@@ -1,5 +1,7 @@
 #include "redundancy/replicas.h"
 
+#define EVERY_EPOCH PETSC_INT64_MAX
+
 PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, Vec layout, RPipeBuffer **buffer)
 {
   PetscMPIInt rank, size;
@@ -9,8 +11,8 @@ PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipe
   PetscCallMPI(MPI_Comm_rank(PetscObjectComm((PetscObject)layout), &rank));
   PetscCallMPI(MPI_Comm_size(PetscObjectComm((PetscObject)layout), &size));
   PetscCall(VecGetOwnershipRange(layout, &first, &end));
-  *buffer = kind == RPIPE_KIND_CHECKPOINT ? replicas->unused : NULL;
-  if (*buffer) replicas->unused = (*buffer)->next;
+  *buffer = replicas->unused[kind];
+  if (*buffer) replicas->unused[kind] = (*buffer)->next;
   PetscCall(RPipeBufferStart((RPipeLabel){kind, generation, rank, size, first, end - first}, buffer));
   (*buffer)->own = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -24,7 +26,7 @@ PetscErrorCode RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners 
   PetscCall(PetscMalloc1(b->placement.copies, &out));
   for (PetscInt k = 0; k < b->placement.copies; k++) out[k] = buffer;
   PetscCall(RPipeExchange(b->comm, b->tag, b->placement.copies, b->partners, out, b->clientCount, b->clients,
-                          buffer->label->kind == RPIPE_KIND_CHECKPOINT ? &replicas->unused : NULL, &received));
+                          &replicas->unused[buffer->label->kind], &received));
   PetscCall(PetscFree(out));
   for (buffer->next = received; last->next;) last = last->next;
   last->next        = replicas->buffers;
@@ -43,9 +45,9 @@ PetscErrorCode RPipeReplicasDropOlder(RPipeReplicas *replicas, RPipeKind kind, R
       continue;
     }
     *link = buffer->next;
-    if (kind == RPIPE_KIND_CHECKPOINT && !buffer->inFlight) {
-      buffer->next     = replicas->unused;
-      replicas->unused = buffer;
+    if (!buffer->inFlight && (generation.epoch == EVERY_EPOCH || buffer->label->generation.epoch == generation.epoch)) {
+      buffer->next           = replicas->unused[kind];
+      replicas->unused[kind] = buffer;
     } else {
       buffer->next = NULL;
       PetscCall(RPipeBufferDestroyList(&buffer));
@@ -56,7 +58,7 @@ PetscErrorCode RPipeReplicasDropOlder(RPipeReplicas *replicas, RPipeKind kind, R
 
 PetscErrorCode RPipeReplicasDropAll(RPipeReplicas *replicas, RPipeKind kind)
 {
-  return RPipeReplicasDropOlder(replicas, kind, (RPipeGeneration){.epoch = PETSC_INT64_MAX});
+  return RPipeReplicasDropOlder(replicas, kind, (RPipeGeneration){.epoch = EVERY_EPOCH});
 }
 
 static PetscBool IsOf(const RPipeBuffer *buffer, RPipeKind kind, RPipeGeneration generation)
@@ -68,7 +70,7 @@ PetscErrorCode RPipeReplicasEmpty(RPipeReplicas *replicas)
 {
   PetscFunctionBegin;
   PetscCall(RPipeBufferDestroyList(&replicas->buffers));
-  PetscCall(RPipeBufferDestroyList(&replicas->unused));
+  for (int kind = 0; kind < RPIPE_KIND_COUNT; kind++) PetscCall(RPipeBufferDestroyList(&replicas->unused[kind]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -146,7 +148,7 @@ PetscErrorCode RPipeReplicasFind(const RPipeReplicas *replicas, MPI_Comm comm, R
 }
 
 PetscErrorCode RPipeReplicasFetch(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot, const PetscMPIInt newOwner[],
-                                  RPipeBuffer **list)
+                                  PetscBool mayBorrow, RPipeBuffer **list)
 {
   RPipeBuffer **out;
   PetscMPIInt  *to, *from, rank, tag;
@@ -157,6 +159,7 @@ PetscErrorCode RPipeReplicasFetch(const RPipeReplicas *replicas, MPI_Comm comm, 
   PetscCall(PetscCommGetNewTag(comm, &tag));
   PetscCall(PetscMalloc3(snapshot->parts, &out, snapshot->parts, &to, snapshot->parts, &from));
   for (PetscInt p = 0; p < snapshot->parts; p++) {
+    if (mayBorrow && newOwner[p] == snapshot->holder[p]) continue;
     if (newOwner[p] == rank) from[receives++] = snapshot->holder[p];
     if (snapshot->holder[p] != rank) continue;
     out[sends]  = RPipeReplicasLookUp(replicas, snapshot->kind, snapshot->generation, p);
@@ -164,5 +167,11 @@ PetscErrorCode RPipeReplicasFetch(const RPipeReplicas *replicas, MPI_Comm comm, 
   }
   PetscCall(RPipeExchange(comm, tag, sends, to, out, receives, from, NULL, list));
   PetscCall(PetscFree3(out, to, from));
+  for (PetscInt p = 0; mayBorrow && p < snapshot->parts; p++) {
+    if (newOwner[p] != rank) continue;
+    if (snapshot->holder[p] == rank)
+      PetscCall(RPipeBufferBorrow(RPipeReplicasLookUp(replicas, snapshot->kind, snapshot->generation, p), list));
+    list = &(*list)->next;
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

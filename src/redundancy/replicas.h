@@ -6,7 +6,7 @@
 
 typedef struct {
   RPipeBuffer *buffers;
-  RPipeBuffer *unused; /* dropped checkpoints, whose memory the next one takes */
+  RPipeBuffer *unused[RPIPE_KIND_COUNT]; /* dropped ones, whose memory the next of their kind take */
 } RPipeReplicas;
 
 /* Starts this rank's buffer of the rows of layout. */
@@ -15,7 +15,7 @@ PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipe
 /* Collective. Sends the buffer to the partners. Only then is it held, with those of the clients. */
 PetscErrorCode RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners *partners, RPipeBuffer *buffer);
 
-/* Drops the buffers of a kind that are older than the generation, or all of that kind. */
+/* Drops the buffers of a kind that are older than the generation, or all of that kind. Those of an older epoch are freed. */
 PetscErrorCode RPipeReplicasDropOlder(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation);
 PetscErrorCode RPipeReplicasDropAll(RPipeReplicas *replicas, RPipeKind kind);
 PetscErrorCode RPipeReplicasEmpty(RPipeReplicas *replicas);
@@ -37,8 +37,8 @@ PetscErrorCode RPipeReplicasFind(const RPipeReplicas *replicas, MPI_Comm comm, R
                                  RPipeSnapshot *snapshot);
 PetscErrorCode RPipeSnapshotDestroy(RPipeSnapshot *snapshot);
 
-/* Collective. Gives each rank a new list of the parts p with newOwner[p] equal to it, in order. */
+/* Collective. Gives each rank a new list of the parts p with newOwner[p] equal to it, in order. It may borrow those that it holds. */
 PetscErrorCode RPipeReplicasFetch(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot, const PetscMPIInt newOwner[],
-                                  RPipeBuffer **list);
+                                  PetscBool mayBorrow, RPipeBuffer **list);
 
 #endif

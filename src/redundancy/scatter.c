@@ -2,24 +2,23 @@
 
 #define MAX_WIDTH 2
 
-/* The two blocks of A and the global rows of its halo, for the types whose product is just that. */
-static PetscErrorCode FindHalo(Mat A, Mat *diagonalBlock, Mat *offDiagonalBlock, PetscInt *count, PetscInt **rows)
+/* The global rows of A's halo, for the types whose product is just that of two blocks. */
+static PetscErrorCode FindHalo(RPipeScatter *s)
 {
   const PetscInt *blocks = NULL;
   PetscInt        bs     = 1;
   PetscBool       aij, baij;
+  Mat             offDiagonalBlock;
 
   PetscFunctionBegin;
-  *diagonalBlock = *offDiagonalBlock = NULL;
-  *count                             = 0;
-  PetscCall(PetscObjectTypeCompare((PetscObject)A, MATMPIAIJ, &aij));
-  PetscCall(PetscObjectTypeCompare((PetscObject)A, MATMPIBAIJ, &baij));
-  if (aij) PetscCall(MatMPIAIJGetSeqAIJ(A, diagonalBlock, offDiagonalBlock, &blocks));
-  if (baij) PetscCall(MatMPIBAIJGetSeqBAIJ(A, diagonalBlock, offDiagonalBlock, &blocks));
-  if (baij) PetscCall(MatGetBlockSize(A, &bs));
-  if (blocks) PetscCall(MatGetSize(*offDiagonalBlock, NULL, count));
-  PetscCall(PetscMalloc1(*count + 1, rows));
-  for (PetscInt i = 0; blocks && i < *count; i++) (*rows)[i] = blocks[i / bs] * bs + i % bs;
+  PetscCall(PetscObjectTypeCompare((PetscObject)s->A, MATMPIAIJ, &aij));
+  PetscCall(PetscObjectTypeCompare((PetscObject)s->A, MATMPIBAIJ, &baij));
+  s->getBlocks = aij ? MatMPIAIJGetSeqAIJ : (baij ? MatMPIBAIJGetSeqBAIJ : NULL);
+  if (s->getBlocks) PetscCall(s->getBlocks(s->A, NULL, &offDiagonalBlock, &blocks));
+  if (baij) PetscCall(MatGetBlockSize(s->A, &bs));
+  if (blocks) PetscCall(MatGetSize(offDiagonalBlock, NULL, &s->haloCount));
+  PetscCall(PetscMalloc1(s->haloCount + 1, &s->haloRows));
+  for (PetscInt i = 0; blocks && i < s->haloCount; i++) s->haloRows[i] = blocks[i / bs] * bs + i % bs;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -117,13 +116,12 @@ PetscErrorCode RPipeScatterSetUp(Mat A, const RPipePartners *partners, PetscInt 
   int           fits;
 
   PetscFunctionBegin;
-  PetscCall(FindHalo(A, &fresh.diagonalBlock, &fresh.offDiagonalBlock, &fresh.haloCount, &fresh.haloRows));
+  PetscCall(FindHalo(&fresh));
   fits = s && s->haloCount == fresh.haloCount && !memcmp(s->haloRows, fresh.haloRows, s->haloCount * sizeof(PetscInt));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &fits, 1, MPI_INT, MPI_MIN, partners->comm));
   if (s && fits) {
-    s->A                = A;
-    s->diagonalBlock    = fresh.diagonalBlock;
-    s->offDiagonalBlock = fresh.offDiagonalBlock;
+    s->A         = A;
+    s->getBlocks = fresh.getBlocks;
     PetscCall(PetscFree(fresh.haloRows));
   } else {
     PetscCall(RPipeScatterDestroy(scatter));
@@ -152,7 +150,7 @@ PetscErrorCode RPipeScatterDestroy(RPipeScatter **scatter)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode AddHalo(RPipeScatter *s, const PetscScalar held[], Vec product)
+static PetscErrorCode AddHalo(RPipeScatter *s, Mat offDiagonalBlock, const PetscScalar held[], Vec product)
 {
   PetscScalar *halo;
 
@@ -161,29 +159,31 @@ static PetscErrorCode AddHalo(RPipeScatter *s, const PetscScalar held[], Vec pro
   PetscCall(VecGetArrayWrite(s->halo, &halo));
   for (PetscInt i = 0; i < s->haloCount; i++) halo[i] = held[s->haloPlaces[i]];
   PetscCall(VecRestoreArrayWrite(s->halo, &halo));
-  PetscCall(RPipeMatMultAddUnlogged(s->offDiagonalBlock, s->halo, product));
+  PetscCall(RPipeMatMultAddUnlogged(offDiagonalBlock, s->halo, product));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeScatterMult(RPipeScatter *s, PetscInt step, const Vec vectors[], Vec product)
 {
   const PetscScalar *values[MAX_WIDTH];
-  const PetscInt     width = s->width;
+  const PetscInt     width         = s->width;
+  Mat                diagonalBlock = NULL, offDiagonalBlock = NULL;
 
   PetscFunctionBegin;
-  if (s->diagonalBlock) PetscCall(PetscLogEventBegin(RPipeMatMultEvent(), s->A, vectors[0], product, 0));
+  if (s->getBlocks) PetscCall(s->getBlocks(s->A, &diagonalBlock, &offDiagonalBlock, NULL));
+  if (diagonalBlock) PetscCall(PetscLogEventBegin(RPipeMatMultEvent(), s->A, vectors[0], product, 0));
   for (PetscInt v = 0; v < width; v++) {
     PetscCall(VecGetArrayRead(vectors[v], &values[v]));
     PetscCall(PetscSFBcastBegin(s->sf, MPIU_SCALAR, values[v], RPipeScatterHeld(s, step, v), MPI_REPLACE));
   }
-  if (s->diagonalBlock) PetscCall(RPipeMatMultUnlogged(s->diagonalBlock, vectors[0], product));
+  if (diagonalBlock) PetscCall(RPipeMatMultUnlogged(diagonalBlock, vectors[0], product));
   else PetscCall(MatMult(s->A, vectors[0], product));
   for (PetscInt v = 0; v < width; v++) {
     PetscCall(PetscSFBcastEnd(s->sf, MPIU_SCALAR, values[v], RPipeScatterHeld(s, step, v), MPI_REPLACE));
     PetscCall(VecRestoreArrayRead(vectors[v], &values[v]));
   }
   s->wholeStep = step;
-  PetscCall(AddHalo(s, RPipeScatterHeld(s, step, 0), product));
-  if (s->diagonalBlock) PetscCall(PetscLogEventEnd(RPipeMatMultEvent(), s->A, vectors[0], product, 0));
+  PetscCall(AddHalo(s, offDiagonalBlock, RPipeScatterHeld(s, step, 0), product));
+  if (diagonalBlock) PetscCall(PetscLogEventEnd(RPipeMatMultEvent(), s->A, vectors[0], product, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -14,11 +14,14 @@ typedef struct {
   PetscInt     heldCount, *heldRows; /* the global rows whose copies arrive here, in order */
   PetscInt     haloCount, *haloRows, *haloPlaces;
   Vec          halo;
-  Mat          A, diagonalBlock, offDiagonalBlock; /* not owned; the blocks are NULL if A hides its halo */
-  PetscInt     depth, width;                       /* steps remembered, and vectors in a step */
-  PetscInt     slots;                              /* vectors that held has room for */
+  Mat          A;            /* not owned */
+  PetscInt     depth, width; /* steps remembered, and vectors in a step */
+  PetscInt     slots;        /* vectors that held has room for */
   PetscScalar *held;
   PetscInt     wholeStep; /* the latest step whose copies have all arrived, or -1 */
+
+  /* NULL if A hides its halo. The blocks are asked for in each product, since even a MatConvert() of A can replace them. */
+  PetscErrorCode (*getBlocks)(Mat A, Mat *diagonal, Mat *offDiagonal, const PetscInt *columns[]);
 } RPipeScatter;
 
 /* Collective. Makes *scatter, or keeps it if it still fits A. */

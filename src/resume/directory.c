@@ -3,7 +3,7 @@
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
-#include "resume/checksum.h"
+#include "redundancy/checksum.h"
 #include "resume/directory.h"
 #include "resume/statefile.h"
 

@@ -1,5 +1,5 @@
-#include "redundancy/matrixcopy.h"
-#include "resume/checksum.h"
+#include "redundancy/rows.h"
+#include "redundancy/checksum.h"
 #include "resume/identity.h"
 
 enum {

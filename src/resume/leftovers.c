@@ -202,11 +202,11 @@ static PetscErrorCode Read(const char path[], off_t offset, const RPipeEntry *en
   if (descriptor < 0) PetscFunctionReturn(PETSC_SUCCESS);
   if (RPipeStateFileReadHeader(descriptor, path, offset, &header) == RPIPE_FILE_GOOD && header.entry.stamp == entry->stamp &&
       header.entry.parts == entry->parts && header.entry.vectors == entry->vectors) {
-    RPipeBuffer *buffer = replicas->unused;
+    RPipeBuffer *buffer = replicas->unused[RPIPE_KIND_CHECKPOINT];
 
-    if (buffer) replicas->unused = buffer->next;
+    if (buffer) replicas->unused[RPIPE_KIND_CHECKPOINT] = buffer->next;
     PetscCall(RPipeStateFileReadItems(descriptor, path, offset, &header, &buffer, good));
-    RPipeBuffer **list = *good ? &replicas->buffers : &replicas->unused;
+    RPipeBuffer **list = *good ? &replicas->buffers : &replicas->unused[RPIPE_KIND_CHECKPOINT];
 
     buffer->next = *list;
     *list        = buffer;

@@ -7,7 +7,7 @@ static PetscErrorCode FetchOwn(MPI_Comm comm, RPipeLoaded *loaded)
   PetscFunctionBegin;
   PetscCall(PetscMalloc1(loaded->snapshot.parts, &owners));
   for (PetscMPIInt part = 0; part < loaded->snapshot.parts; part++) owners[part] = part;
-  PetscCall(RPipeReplicasFetch(loaded->replicas, comm, &loaded->snapshot, owners, &loaded->own));
+  PetscCall(RPipeReplicasFetch(loaded->replicas, comm, &loaded->snapshot, owners, PETSC_FALSE, &loaded->own));
   PetscCall(PetscFree(owners));
   PetscCheck(loaded->own, PETSC_COMM_SELF, PETSC_ERR_PLIB, "A whole set of parts has none for this rank");
   loaded->own->next         = loaded->replicas->buffers;

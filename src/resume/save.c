@@ -135,9 +135,9 @@ PetscErrorCode RPipeSaveLostCopies(KSP ksp, RPipeSeries *series, RPipeReplicas *
 
     if (!RPipeLeftoversHold(series->leftovers, entry, part->label->part)) link = &part->next;
     else {
-      *link           = part->next;
-      part->next      = scratch->unused;
-      scratch->unused = part;
+      *link                                  = part->next;
+      part->next                             = scratch->unused[RPIPE_KIND_CHECKPOINT];
+      scratch->unused[RPIPE_KIND_CHECKPOINT] = part;
     }
   }
   RPipeStoreSolution(&series->store, entry, scratch->buffers, limit);

@@ -2,7 +2,7 @@
 #include <unistd.h>
 #include "comm/launch.h"
 #include "comm/world.h"
-#include "resume/checksum.h"
+#include "redundancy/checksum.h"
 #include "resume/files.h"
 #include "resume/series.h"
 

@@ -1,7 +1,7 @@
 #include <errno.h>
 #include <sys/stat.h>
 #include <unistd.h>
-#include "resume/checksum.h"
+#include "redundancy/checksum.h"
 #include "resume/statefile.h"
 
 #define FORMAT_VERSION 2

@@ -6,7 +6,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 #include "comm/world.h"
-#include "resume/checksum.h"
+#include "redundancy/checksum.h"
 #include "resume/files.h"
 #include "resume/store.h"
 

@@ -1,5 +1,5 @@
 #include "ksp/ending.h"
-#include "resume/checksum.h"
+#include "redundancy/checksum.h"
 #include "resume/estimates.h"
 #include "resume/trial.h"
 

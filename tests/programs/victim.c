@@ -1,12 +1,15 @@
 /*
   An application that recovers in place, whose processes die at chosen places: DIE=halo:2:30,rebuild:4:1 kills process 2 at its
   30th halo, and process 4 at its first rebuild. After an entry, +250 makes it die 250 microseconds later, wherever it then is,
-  =stop makes it only stop, and =crash, =term and =bus raise SIGSEGV, SIGTERM and SIGBUS.
+  =stop makes it only stop, and =crash, =term and =bus raise SIGSEGV, SIGTERM and SIGBUS. =spin makes it poll whatever the errors,
+  =wait wait inside MPI for nothing, =sleep sleep, and =exit exit with 9. None of this happens in a relaunch.
   It solves twice, and checks each x against a matrix of its own.
 */
 #include <signal.h>
 #include <time.h>
+#include <unistd.h>
 #include "../support/support.h"
+#include "comm/launch.h"
 #include "comm/world.h"
 #include "inplace/protect.h"
 
@@ -31,7 +34,7 @@ static void Pass(const char place[], int *count)
 
   MPI_Comm_rank(MPI_COMM_WORLD, &process);
   snprintf(wanted, sizeof wanted, ",%s:%d:%d", place, process, ++*count);
-  snprintf(list, sizeof list, ",%s,", getenv("DIE") ? getenv("DIE") : "");
+  snprintf(list, sizeof list, ",%s,", getenv("DIE") && !RPipeEnvironmentInt(RPIPE_ENV_RESTART, 0) ? getenv("DIE") : "");
   if (!(rest = strstr(list, wanted))) return;
   rest += strlen(wanted);
   if (*rest == ',') raise(SIGKILL);
@@ -39,6 +42,11 @@ static void Pass(const char place[], int *count)
   if (!strncmp(rest, "=crash", 6)) raise(SIGSEGV);
   if (!strncmp(rest, "=term", 5)) raise(SIGTERM);
   if (!strncmp(rest, "=bus", 4)) raise(SIGBUS);
+  while (!strncmp(rest, "=spin", 5)) (void)MPI_Iprobe(0, 0, MPI_COMM_SELF, &process, MPI_STATUS_IGNORE);
+  if (!strncmp(rest, "=wait", 5)) PMPI_Recv(NULL, 0, MPI_BYTE, 0, 0, MPI_COMM_SELF, MPI_STATUS_IGNORE);
+  if (!strncmp(rest, "=sleep", 6))
+    for (;;) pause();
+  if (!strncmp(rest, "=exit", 5)) _exit(9);
   if (*rest == '+') DieIn(strtol(rest, NULL, 10));
 }
 
@@ -66,14 +74,25 @@ WRAP(PetscErrorCode, RPipeStateReplace, "replacement", (RPipeState *s, PetscInt 
 WRAP(PetscErrorCode, RPipeReplicasSpread, "spread", (RPipeReplicas *v, const RPipePartners *b, RPipeBuffer *p), (v, b, p))
 WRAP(PetscErrorCode, RPipeTrueNorm, "confirmation", (RPipeState *s, Vec x, PetscReal *norm), (s, x, norm))
 WRAP(void, RPipeWorldRepair, "repair", (void), ())
-WRAP(PetscErrorCode, RPipeRebuild, "rebuild", (MPI_Comm c, RPipeBuffer *m, RPipeBuffer *s, KSP *k, RPipeRebuilt *r), (c, m, s, k, r))
+WRAP(PetscErrorCode, RPipeRebuild, "rebuild", (MPI_Comm c, const RPipeParts *p, KSP o, KSP *k, RPipeRebuilt *r), (c, p, o, k, r))
 WRAP(PetscErrorCode, RPipeBlockSolveA, "reconstruction", (RPipeBlock *b, Vec v, Vec y), (b, v, y))
 WRAP(int, PMPI_Comm_create_group, "forming", (MPI_Comm c, MPI_Group g, int tag, MPI_Comm *made), (c, g, tag, made))
 WRAP(int, PMPI_Comm_split, RPipeWorldStarted() ? "forming" : NULL, (MPI_Comm c, int color, int key, MPI_Comm *made), (c, color, key, made))
 WRAP(int, PMPI_Comm_dup, inMonitor ? "duplicating" : NULL, (MPI_Comm c, MPI_Comm *made), (c, made))
 WRAP(int, PMPI_Comm_idup, "duplicating", (MPI_Comm c, MPI_Comm *made, MPI_Request *r), (c, made, r))
 WRAP(int, PMPI_Testall, inPreconditioner ? "multigrid" : NULL, (int n, MPI_Request *r, int *done, MPI_Status *s), (n, r, done, s))
+WRAP(int, PMPI_Test, RPipeWorldLastRepair()->epoch ? "polling" : NULL, (MPI_Request *r, int *done, MPI_Status *s), (r, done, s))
+WRAP(PetscErrorCode, KSPSetUp, RPipeWorldLastRepair()->epoch ? "setup" : NULL, (KSP ksp), (ksp))
 /* clang-format on */
+
+__typeof__(PMPI_Get_library_version) __real_PMPI_Get_library_version, __wrap_PMPI_Get_library_version;
+int                                  __wrap_PMPI_Get_library_version(char *text, int *length)
+{
+  const char *pretended = getenv("MPI_RELEASE");
+
+  if (pretended) *length = snprintf(text, MPI_MAX_LIBRARY_VERSION_STRING, "%s", pretended);
+  return pretended ? MPI_SUCCESS : __real_PMPI_Get_library_version(text, length);
+}
 
 __typeof__(PCApply) __real_PCApply, __wrap_PCApply;
 PetscErrorCode      __wrap_PCApply(PC pc, Vec x, Vec y)

@@ -12,6 +12,7 @@
 #include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
+#include "tools/run/agent/activity.h"
 #include "tools/run/agent/agent.h"
 #include "tools/run/base/report.h"
 #include "tools/run/base/roles.h"
@@ -93,16 +94,18 @@ static void TakeNews(Watcher *w)
 /* Returns the rank's wait status. */
 static int WatchRank(Watcher *w)
 {
-  bool stranded = false;
-  int  result;
+  Observer observer = {0};
+  bool     stranded = false;
+  int      result;
 
   while (waitpid(w->rank, &result, WNOHANG) != w->rank) {
     struct pollfd sources[] = {{w->signals, POLLIN, 0}, {w->news, POLLIN, 0}};
 
-    poll(sources, LENGTH(sources), w->lost.size ? 100 : -1);
+    poll(sources, LENGTH(sources), w->lost.size ? 100 : 1000 * LOOK_SECONDS / 2);
     for (int number; (number = NextSignal(w->signals));) w->ending |= number == SIGTERM || number == SIGINT || number == SIGHUP;
     if (w->ending) kill(w->rank, SIGKILL);
     if (sources[1].revents) TakeNews(w);
+    if (Observe(&observer, w->status)) Tell(w, REPORT_ACTIVITY, (int)observer.activity);
     const int missed = stranded ? -1 : FindMissedProcess(w);
 
     if (missed < 0) continue;

@@ -22,15 +22,20 @@ static FILE *OpenProcessFile(pid_t process, const char name[])
   return fopen(path, "re");
 }
 
-static pid_t ParentOf(pid_t process)
+ProcessState StateOfProcess(pid_t process)
 {
-  char  text[512], *afterName = NULL;
-  FILE *file = OpenProcessFile(process, "stat");
+  ProcessState state = {0};
+  char         text[1024], letter = 0, *afterName = NULL;
+  FILE        *file = OpenProcessFile(process, "stat");
 
-  if (!file) return 0;
+  if (!file) return state;
   if (fgets(text, sizeof text, file)) afterName = strrchr(text, ')');
   fclose(file);
-  return afterName ? atoi(afterName + strlen(") S ")) : 0;
+  if (afterName)
+    sscanf(afterName, ") %c %d %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %ld", &letter, &state.parent,
+           &state.pages);
+  state.stopped = letter == 'T' || letter == 't';
+  return state;
 }
 
 /* Whether one of the strings in a process's cmdline, environ or comm is this one. */
@@ -70,7 +75,7 @@ void EndDescendants(void)
     DIR *processes = OpenProcesses();
 
     for (pid_t process; (process = NextProcess(processes));)
-      if (ParentOf(process) == getpid()) kill(process, SIGKILL);
+      if (StateOfProcess(process).parent == getpid()) kill(process, SIGKILL);
     closedir(processes);
     usleep(1000);
   }
@@ -95,7 +100,7 @@ static bool SignalLaunch(const char token[], int number)
   for (pid_t process; (process = NextProcess(processes));) {
     if (!IsOwn(process)) continue;
     if (Holds(process, "cmdline", token)) {
-      const pid_t parent = ParentOf(process);
+      const pid_t parent = StateOfProcess(process).parent;
 
       /* Hydra's daemon can be given no mark. It has no files to remove. */
       if (Holds(parent, "comm", "hydra_pmi_proxy\n")) kill(parent, SIGKILL);

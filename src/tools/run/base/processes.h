@@ -1,6 +1,17 @@
-/* Leaves no process behind. */
+/* Looks at processes, and leaves none behind. */
 #ifndef RPIPE_RUN_PROCESSES_H
 #define RPIPE_RUN_PROCESSES_H
+
+#include <stdbool.h>
+#include <sys/types.h>
+
+/* All zero if the process is gone. */
+typedef struct {
+  pid_t parent;
+  bool  stopped;
+  long  pages; /* in memory */
+} ProcessState;
+ProcessState StateOfProcess(pid_t process);
 
 /* For a subreaper, whose child every orphan below it becomes. */
 void EndDescendants(void);

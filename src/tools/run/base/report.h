@@ -7,12 +7,20 @@
 
 #define REPORT_MARK '\036' /* the first character of the line */
 
+typedef enum {
+  ACTIVITY_MOVING,        /* its MPI calls come to an end */
+  ACTIVITY_BUSY,          /* it has made none for a while, or is stopped */
+  ACTIVITY_WAITING,       /* it has been in one for a while */
+  ACTIVITY_IGNORES_ERRORS /* they fail because of a death, and yet it does not come to the repair */
+} Activity;
+
 typedef struct {
   enum {
     REPORT_STARTED,
-    REPORT_EXITED,  /* the code is its status */
-    REPORT_KILLED,  /* the code is the signal */
-    REPORT_STRANDED /* it cannot do without the lost process that the code names */
+    REPORT_ACTIVITY, /* the code is what its Activity has changed to */
+    REPORT_EXITED,   /* the code is its status */
+    REPORT_KILLED,   /* the code is the signal */
+    REPORT_STRANDED  /* it cannot do without the lost process that the code names */
   } event;
   int        process, code;
   RPipePhase phase;

@@ -192,6 +192,7 @@ static void RunMpiexec(Supervisor *s)
 
   while (s->mpiexec && Now() < s->verdict.deadline) {
     Turn(s, s->verdict.deadline);
+    VerdictCheckRecovery(&s->verdict);
     if (s->verdict.started == s->job->workers + s->job->spares || s->verdict.decided) deadline = INFINITY;
     if (Now() > deadline) FailLateStart(s, toStart);
   }

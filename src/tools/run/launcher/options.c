@@ -2,6 +2,7 @@
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <rpipe.h>
 #include "tools/run/launcher/launcher.h"
 
@@ -21,6 +22,8 @@ static const char usage[] = "Usage: rpipe-run -n N [OPTIONS] PROGRAM [ARGS...]\n
                             "                          hosts that are not needed stand by to replace lost ones\n"
                             "  --node-timeout SECONDS  a host that is silent for so long is lost; 0 is never (10)\n"
                             "  --timeout SECONDS       how long to wait for a silent rank in a solve; 0 is for ever (600)\n"
+                            "  --transport fast|safe   in place, within a host: shared memory, which a death can wedge, or TCP\n"
+                            "                          (fast with --restarts, which then takes over; otherwise safe)\n"
                             "  --mpiexec-arg ARG       pass one more argument to mpiexec; may be repeated\n"
                             "  --help, --version\n\n"
                             "The exit status is 0 exactly when the program succeeded, whatever died on the way.\n";
@@ -59,11 +62,14 @@ Options ParseCommandLine(int argc, char **argv)
                                         {"hosts", required_argument, NULL, 'H'},
                                         {"node-timeout", required_argument, NULL, 'N'},
                                         {"timeout", required_argument, NULL, 't'},
+                                        {"transport", required_argument, NULL, 'T'},
                                         {"mpiexec-arg", required_argument, NULL, 'm'},
                                         {"help", no_argument, NULL, 'h'},
                                         {"version", no_argument, NULL, 'v'},
                                         {NULL, 0, NULL, 0}};
   Job                        job     = {.spares = -1, .timeout = RPIPE_DEFAULT_TIMEOUT, .nodeTimeout = DEFAULT_NODE_TIMEOUT};
+
+  const char *transport = NULL;
 
   for (int option; (option = getopt_long(argc, argv, "+n:h", known, NULL)) != -1;) {
     if (option == 'n') job.workers = Count("-n", optarg, 1);
@@ -71,6 +77,7 @@ Options ParseCommandLine(int argc, char **argv)
     else if (option == 'r') job.restarts = Count("--restarts", optarg, 0);
     else if (option == 't') job.timeout = Count("--timeout", optarg, 0);
     else if (option == 'N') job.nodeTimeout = Count("--node-timeout", optarg, 0);
+    else if (option == 'T') transport = optarg;
     else if (option == 'd') job.stateDirectory = optarg;
     else if (option == 'H') job.hosts = HostList(optarg);
     else if (option == 'm') AddWord(&job.mpiexecArguments, optarg);
@@ -81,9 +88,14 @@ Options ParseCommandLine(int argc, char **argv)
     Say("%s is missing", job.workers ? "the program to run" : "-n, the number of ranks,");
     RefuseUsage();
   }
+  if (transport && strcmp(transport, "fast") != 0 && strcmp(transport, "safe") != 0) {
+    Say("--transport needs fast or safe, not '%s'", transport);
+    RefuseUsage();
+  }
   const bool sparesGiven = job.spares >= 0;
 
-  job.program = argv + optind;
+  job.program      = argv + optind;
+  job.sharesMemory = transport ? !strcmp(transport, "fast") : job.restarts > 0;
   if (!sparesGiven) job.spares = 0;
   return (Options){job, sparesGiven, job.hosts.count > 0};
 }

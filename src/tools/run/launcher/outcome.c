@@ -7,6 +7,9 @@
 /* Seconds for output in flight after a death, for the other ranks to end after an error, and for a spare that missed its release. */
 static const double AFTER_DEATH = 0.1, AFTER_EXIT = 3, AFTER_SUCCESS = 15;
 
+/* Seconds for which every process has been seen waiting when a recovery counts as stuck. */
+static const double UNTIL_STUCK = 10;
+
 static const Outcome LOSS = {OUTCOME_DEATH, RPIPE_GAVE_UP_STATUS};
 
 static int Processes(const Verdict *v)
@@ -16,7 +19,7 @@ static int Processes(const Verdict *v)
 
 Verdict VerdictOpen(const Job *job)
 {
-  return (Verdict){.job = job, .deadline = INFINITY, .ended = Allocate(job->workers + job->spares, sizeof(bool))};
+  return (Verdict){.job = job, .deadline = INFINITY, .processes = Allocate(job->workers + job->spares, sizeof(Standing))};
 }
 
 /* A death outranks the error exits that it may cause, and an interrupt outranks both. Returns whether this one counts. */
@@ -38,6 +41,7 @@ static void TakeDeath(Verdict *v, const Report *report)
 {
   const int number = report->code;
 
+  v->survived += report->phase == RPIPE_PHASE_PROTECTED;
   if (report->phase == RPIPE_PHASE_PROTECTED)
     Say("process %d died of signal %d (%s); the others go on", report->process, number, strsignal(number));
   else if (Decide(v, (Outcome){OUTCOME_DEATH, 128 + number}, AFTER_DEATH))
@@ -52,6 +56,10 @@ static void TakeExit(Verdict *v, const Report *report)
   if (phase == RPIPE_PHASE_GAVE_UP) {
     /* To the other ranks the program's own exit looks like a death. */
     Decide(v, v->decided ? v->outcome : (Outcome){OUTCOME_DEATH, report->code}, AFTER_DEATH);
+  } else if (report->code && phase == RPIPE_PHASE_PROTECTED && (v->survived || v->lost)) {
+    /* Some MPIs take a dead peer for a fatal error. The program's own errors first leave the solve. */
+    if (Decide(v, (Outcome){OUTCOME_DEATH, report->code}, AFTER_DEATH))
+      Say("process %d failed with status %d in a solve, after another had died", report->process, report->code);
   } else if (report->code) Decide(v, (Outcome){OUTCOME_EXIT, report->code}, AFTER_EXIT);
   else if (phase == RPIPE_PHASE_OUTSIDE || phase == RPIPE_PHASE_IN_PETSC) {
     if (Decide(v, (Outcome){OUTCOME_EXIT, 1}, AFTER_EXIT))
@@ -70,20 +78,48 @@ static void CheckForLostWorker(Verdict *v)
 {
   if (!v->lost || !v->finished || v->decided) return;
   for (int process = 0; process <= v->lastWorker && process < Processes(v); process++)
-    if (!v->ended[process]) return;
+    if (!v->processes[process].ended) return;
   /* The monitor's word may have overtaken the report of a worker that had finished. */
   if (v->deadline == INFINITY) v->deadline = Now() + AFTER_EXIT;
 }
 
 static void MarkEnded(Verdict *v, int process)
 {
-  if (process >= 0 && process < Processes(v)) v->ended[process] = true;
+  if (process >= 0 && process < Processes(v)) v->processes[process].ended = true;
+  v->changed = Now();
   CheckForLostWorker(v);
+}
+
+static void TakeActivity(Verdict *v, const Report *report)
+{
+  if (report->process < 0 || report->process >= Processes(v)) return;
+  v->processes[report->process].activity = (Activity)report->code;
+  v->processes[report->process].inSolve  = report->phase == RPIPE_PHASE_PROTECTED;
+  v->changed                             = Now();
+  if (report->code != ACTIVITY_IGNORES_ERRORS || v->decided) return;
+  Say("the recovery is stuck: process %d runs code that ignores MPI's errors", report->process);
+  VerdictFail(v);
+}
+
+void VerdictCheckRecovery(Verdict *v)
+{
+  const double still   = Now() - v->changed;
+  bool         waiting = still > UNTIL_STUCK, overdue = v->job->timeout && still > v->job->timeout;
+
+  if (v->decided || !(v->survived || v->lost)) return;
+  for (const Standing *process = v->processes; process < v->processes + Processes(v); process++) {
+    waiting &= process->ended || process->activity == ACTIVITY_WAITING;
+    overdue &= process->ended || (process->activity != ACTIVITY_MOVING && process->inSolve);
+  }
+  if (waiting) Say("the recovery is stuck: every process waits in MPI, and nothing moves");
+  else if (overdue) Say("the recovery is stuck: no process has moved for %d s (rpipe-run --timeout)", v->job->timeout);
+  if (waiting || overdue) VerdictFail(v);
 }
 
 void VerdictTakeReport(Verdict *v, const Report *report)
 {
   if (report->event == REPORT_STARTED) v->started++;
+  else if (report->event == REPORT_ACTIVITY) TakeActivity(v, report);
   else if (report->event == REPORT_STRANDED) {
     if (!v->aborted && Decide(v, v->decided ? v->outcome : LOSS, AFTER_DEATH))
       Say("process %d was lost outside a protected solve", report->code);
@@ -132,7 +168,7 @@ Outcome VerdictClose(Verdict *v, int mpiexecStatus)
   const int  status      = WIFEXITED(mpiexecStatus) && WEXITSTATUS(mpiexecStatus) ? WEXITSTATUS(mpiexecStatus) : 1;
   const bool errorIsEcho = v->lostHost && v->outcome.kind == OUTCOME_EXIT && v->outcome.code;
 
-  free(v->ended);
+  free(v->processes);
   if (v->decided && !errorIsEcho) return v->outcome;
   if (v->succeeded == Processes(v)) return (Outcome){OUTCOME_EXIT, 0};
   if ((v->aborted && !v->lostHost) || (!v->started && !v->lost && WIFEXITED(mpiexecStatus))) return (Outcome){OUTCOME_EXIT, status};

@@ -15,16 +15,22 @@ typedef struct {
 } Outcome;
 
 typedef struct {
+  bool     ended, inSolve;
+  Activity activity;
+} Standing;
+
+typedef struct {
   const Job *job;
   bool       decided;
   Outcome    outcome;
   double     deadline; /* once decided: when to stop waiting for mpiexec */
 
-  bool *ended; /* for each process */
-  int   started, succeeded, lost;
-  int   finished, workers, lastWorker; /* workers that have left MPI and exited, and what the last of them knew */
-  bool  aborted;                       /* some rank has called MPI_Abort() */
-  bool  lostHost;                      /* at a time when an error of the program may have been its echo */
+  Standing *processes;
+  double    changed;                            /* when one of them last did */
+  int       started, succeeded, lost, survived; /* the last are deaths that the others were to outlive */
+  int       finished, workers, lastWorker;      /* workers that have left MPI and exited, and what the last of them knew */
+  bool      aborted;                            /* some rank has called MPI_Abort() */
+  bool      lostHost;                           /* at a time when an error of the program may have been its echo */
 } Verdict;
 
 Verdict VerdictOpen(const Job *job);
@@ -36,6 +42,9 @@ void VerdictTakeLostProcess(Verdict *verdict, int process);
 
 /* With running, the launch had its mpiexec at the time. */
 void VerdictTakeLostHost(Verdict *verdict, const Host *host, const char cause[], bool running);
+
+/* For each turn of the launcher. Fails a launch that has stood still since a death. */
+void VerdictCheckRecovery(Verdict *verdict);
 
 /* For a fault of the launch itself, which the caller has named. */
 void VerdictFail(Verdict *verdict);

@@ -35,18 +35,25 @@ static const char *TcpDevices(const char devices[])
   return kept ? kept : "all";
 }
 
-static void AddInPlaceOptions(Command *command)
+/* Whichever of UCX and libfabric MPICH was built on. A user who has chosen their transports keeps them. */
+static void ChooseTcp(Command *command)
 {
   const char *devices = getenv("UCX_NET_DEVICES");
 
+  if (!getenv("FI_PROVIDER")) ExportForInPlace(command, "FI_PROVIDER", "tcp", NULL);
+  if (getenv("UCX_TLS")) return;
+  ExportForInPlace(command, "UCX_TLS", "self,tcp", NULL);
+  if (command->job->onOneMachine) ExportForInPlace(command, "UCX_NET_DEVICES", "lo", NULL);
+  else if (devices) ExportForInPlace(command, "UCX_NET_DEVICES", TcpDevices(devices), "UCX_TLS");
+}
+
+static void AddInPlaceOptions(Command *command)
+{
   AddWord(&command->words, "-disable-auto-cleanup");
   if (command->job->onOneMachine) AddWords(&command->words, LIST("-iface", "lo"));
   unsetenv("MPIR_CVAR_ENABLE_FT"); /* it asserts */
-  /* A death can wedge a shared-memory queue. */
-  ExportForInPlace(command, "UCX_TLS", "self,tcp", NULL);
-  ExportForInPlace(command, "MPIR_CVAR_NOLOCAL", "1", NULL);
-  if (command->job->onOneMachine) ExportForInPlace(command, "UCX_NET_DEVICES", "lo", NULL);
-  else if (devices) ExportForInPlace(command, "UCX_NET_DEVICES", TcpDevices(devices), "UCX_TLS");
+  if (!command->job->sharesMemory) ExportForInPlace(command, "MPIR_CVAR_NOLOCAL", "1", NULL);
+  ChooseTcp(command);
 }
 
 /*

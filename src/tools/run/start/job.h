@@ -17,6 +17,8 @@ typedef struct {
     IN_PLACE_ON
   } inPlace;
 
+  bool sharesMemory; /* in place, within a host; a death can then wedge a queue */
+
   Hosts hosts;         /* none if only mpiexec knows them */
   bool  onOneMachine;  /* nothing names or implies another */
   bool  mpiexecPlaces; /* the user's arguments tell it where ranks go */

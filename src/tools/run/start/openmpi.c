@@ -40,7 +40,8 @@ static void AddInPlaceOptions(Command *command)
 {
   AddWords(&command->words, LIST("--with-ft", "ulfm"));
   Prefer(command, "async_mpi_finalize", "1"); /* a fence in MPI_Finalize() can wait for the dead */
-  Prefer(command, "btl", "self,tcp");         /* a death can wedge a shared-memory queue */
+  /* In a tunnelled launch MPI takes all ranks for neighbours, so it must not try shared memory. */
+  Prefer(command, "btl", command->job->sharesMemory && !command->job->tunnelled ? "self,sm,tcp" : "self,tcp");
   if (command->job->onOneMachine) Prefer(command, "btl_tcp_if_include", "lo");
   else Prefer(command, "coll", "^han,cuda"); /* these are not fault tolerant */
 }

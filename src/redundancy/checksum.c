@@ -1,5 +1,5 @@
 #include <string.h>
-#include "resume/checksum.h"
+#include "redundancy/checksum.h"
 
 enum {
   LANES = 8

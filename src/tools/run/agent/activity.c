@@ -1,0 +1,28 @@
+#include "tools/run/agent/activity.h"
+#include "tools/run/base/processes.h"
+#include "tools/run/base/util.h"
+
+/* In looks: until a rank counts as still, and for an error to unwind a solve, which takes microseconds. */
+static const int UNTIL_STILL = 5, TO_UNWIND = 15;
+
+/* A rank that polls less often than this between two looks has other work too. */
+static const unsigned SPINNING_POLLS = 1000;
+
+bool Observe(Observer *o, const RPipeStatus *status)
+{
+  const Observer before = *o;
+
+  if (Now() < o->nextLook || status->phase < RPIPE_PHASE_OUTSIDE) return false;
+  const ProcessState state = StateOfProcess(status->pid);
+
+  *o = (Observer){.nextLook = Now() + LOOK_SECONDS, .calls = status->calls, .polls = status->polls, .pages = state.pages};
+  /* A long message that is arriving finishes no call, but fills memory. */
+  if (o->calls == before.calls && o->pages == before.pages) o->still = before.still + 1;
+  if (o->still && !state.stopped && (status->inCall || o->polls - before.polls > SPINNING_POLLS)) o->waiting = before.waiting + 1;
+  if (status->unwinding && !state.stopped) o->unwinding = before.unwinding + 1;
+
+  if (o->unwinding >= TO_UNWIND) o->activity = ACTIVITY_IGNORES_ERRORS;
+  else if (o->waiting >= UNTIL_STILL) o->activity = ACTIVITY_WAITING;
+  else if (o->still >= UNTIL_STILL) o->activity = ACTIVITY_BUSY;
+  return o->activity != before.activity;
+}

@@ -1,0 +1,20 @@
+/* What a rank is doing, as its parent sees it. This needs nothing of the rank, which may be wedged inside MPI. */
+#ifndef RPIPE_ACTIVITY_H
+#define RPIPE_ACTIVITY_H
+
+#include "tools/run/base/report.h"
+
+#define LOOK_SECONDS 1
+
+typedef struct {
+  Activity activity;
+  double   nextLook;
+  unsigned calls, polls;
+  long     pages;
+  int      still, waiting, unwinding; /* for how many looks in a row */
+} Observer;
+
+/* Looks at the rank if it is time to, and returns whether the activity has changed. */
+bool Observe(Observer *observer, const RPipeStatus *status);
+
+#endif
