@@ -154,6 +154,10 @@ class Cluster:
                                         "disable_ipv6) 2>/dev/null; echo ready; exec cat"))
         return self.holders[-1].pid
 
+    def beside_switch(self, *command):
+        """Starts a process in the switch's network, which must say when it is ready and end with its input."""
+        self.holders.append(self._start(*_enter(self.switch, "--net"), *command))
+
     def _ip(self, network, *commands):
         _run(*_enter(network, "--net"), "ip", "-batch", "-", feed="".join(f"{line}\n" for line in commands))
 

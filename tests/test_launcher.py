@@ -201,13 +201,13 @@ class NoFailure(Case):
 
     @needs_in_place
     def test_shared_memory_is_used_in_place_only_with_a_relaunch_to_fall_back_on(self):
-        script = 'echo "$MPIR_CVAR_NOLOCAL $OMPI_MCA_btl,$UCX_TLS,$FI_PROVIDER"'
-        fast, safe = (" ,self,tcp,tcp", "1 ,self,tcp,tcp") if HYDRA else (" self,sm,tcp,,", " self,tcp,,")
+        script = 'echo "$OMPI_MCA_btl/$UCX_TLS/$FI_PROVIDER"'
+        fast, safe = ("/self,posix,sysv/tcp", "/self,tcp/tcp") if HYDRA else ("self,sm,tcp//", "self,tcp//")
         for flags, expected in (([], safe), (RESTARTS, fast), (["--transport", "fast"], fast),
                                 (["--transport", "safe", *RESTARTS], safe)):
             job = self.succeeds(*launch(1, "--spares", 1, *flags), "sh", "-c", script)
             self.assertEqual(set(job.out.splitlines()), {expected}, job)
-        self.assertIn(",rc,sm,", self.succeeds(*launch(1, "--spares", 1), "sh", "-c", script,
+        self.assertIn("/rc,sm/", self.succeeds(*launch(1, "--spares", 1), "sh", "-c", script,
                                                env={"UCX_TLS": "rc,sm"}).out)
 
     def test_mpi_finalize_alone_is_an_end(self):

@@ -1,15 +1,17 @@
 """Prints the tables of share/doc/performance.md: those that the arguments name, or all."""
 import json
 import math
+import os
 import re
 import statistics
 import sys
+from pathlib import Path
 from typing import Callable
 
-from measure import BUILD, IN_PLACE, SHARED_MEMORY, find_matrix, race, ratios, row, run, summary, table
+from measure import BUILD, IN_PLACE, SHARED_MEMORY, find_matrix, marked, race, ratios, row, run, summary, table
 from plot import chart
 from simulations import simulations
-from whole import whole
+from whole import memory, whole
 
 # The paper's iterations without and with a failure.
 PAPER = {"bcsstk18": (1551, 1550), "s1rmt3m1": (741, 742), "s1rmq4m1": (673, 674), "bcsstk17": (2531, 2669),
@@ -65,16 +67,31 @@ def hiding() -> None:
                                            "time per iteration, in the same unit"))
 
 
+def links() -> None:
+    names = {"cg": "cg", "pipecg": "pipecg", "rpipecg": f"rpipecg {ROLLBACK}", "r2pipecg": f"r2pipecg {ROLLBACK}"}
+    wrapper = Path(__file__).resolve().parents[2] / "tests/delayed_link.py"
+    if os.geteuid():
+        print("\nThe table over test hosts needs root.")
+        return
+    table("Milliseconds an iteration on 195,112 rows and two test hosts, protected in place", "One-way delay, ms",
+          *names, "cg / rpipecg")
+    for delay in (0, 0.5, 1, 2, 4):
+        times = race(MEDIUM, [f"{solver} -ksp_max_it 100" for solver in names.values()], 3,
+                     [*IN_PLACE, "--hosts", "a,b"], through=[sys.executable, wrapper, delay / 1e3])
+        row(delay, *(f"{statistics.median(timing.per_iteration()) * 1e3:.2f}" for timing in times),
+            summary(ratios(times[0], times[2])))
+
+
 def kills() -> None:
     parts = ("detection", "repair", "static data", "state")
-    table("Milliseconds that a real kill of rank 0 costs, halfway, on 4 ranks and a spare; medians of 5", "Problem",
+    table("Milliseconds that a real kill of rank 0 costs, halfway, on 4 ranks and a spare; medians", "Problem",
           "Asked for", "Ran", *parts, "In all", "Iterations repeated", "Starting again")
     for name, problem in PROBLEMS.items():
         count = iterations(problem)
         halfway = count // 2 + (count // 2 % 50 == 0)
-        for strategy, options in (("the default", ""), ("rollback", ROLLBACK)):
+        for strategy, options in (("the default", ""), ("rollback", ROLLBACK))[:1 if "-poisson" in problem else 2]:
             samples = []
-            for _ in range(1 if problem == LARGE else 5):
+            for _ in range(3 if problem == LARGE else 5):
                 out = run(4, ["--spares", "1"], [BUILD / "bin/rpipe-solve", *problem, *options.split(),
                                                  "-ksp_rpipe_fail", f"0@{halfway}", "-ksp_rpipe_fail_mode", "kill",
                                                  "-ksp_rpipe_monitor", "-json", BUILD / "kill.json"])
@@ -85,6 +102,23 @@ def kills() -> None:
                 samples.append([*spans, sum(spans) + repeated * step, halfway * step])
             medians = [f"{statistics.median(column) * 1e3:.0f}" for column in zip(*samples)]
             row(name, strategy, report["recoveries"][0]["strategy"], *medians[:5], repeated, medians[5])
+
+
+def scale() -> None:
+    table("Reconstruction by name: a middle rank is wiped halfway", "Problem", "Ranks", "Solver", "Iterations",
+          "With the failure", "Ran", "The busiest rank's extra flops, %")
+    cases = [("1,000,000 rows", ["-poisson", "100"], 32, "rpipecg -pc_type jacobi", 15)]
+    if find_matrix("apache1"):
+        cases.append(("apache1", find_matrix("apache1"), 32, "rpipecg -pc_type jacobi", 15))
+    cases += [("125,000 rows", ["-poisson", "50"], 8, f"{method} -pc_type bjacobi", 0) for method, _, _ in FAMILIES]
+    for name, problem, ranks, solver, target in cases:
+        whole_solve, = race([*problem, "-random"], [f"{solver} {RECONSTRUCT}"], 0, ranks=ranks)
+        halfway = whole_solve.iterations // 2 + 5 * (whole_solve.iterations // 2 % 50 < 3)
+        struck, = race([*problem, "-random"], [f"{solver} {RECONSTRUCT} -ksp_rpipe_fail {ranks // 2}@{halfway}"], 0,
+                       ranks=ranks)
+        extra = 100 * (struck.peaks[3] / whole_solve.peaks[3] - 1)
+        row(name, ranks, f"`{solver}`", whole_solve.iterations, struck.iterations, struck.strategy,
+            marked(extra, target, f"{extra:.1f}"))
 
 
 def paper() -> None:
@@ -139,7 +173,8 @@ def model() -> None:
 
 
 SECTIONS: dict[str, Callable[[], None]] = {section.__name__: section for section in
-                                           (whole, speed, hiding, kills, paper, simulations, growth, model)}
+                                           (whole, memory, speed, hiding, links, kills, scale, paper, simulations,
+                                            growth, model)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

@@ -19,7 +19,7 @@ typedef struct {
   KSP       ksp;
   PetscReal delay;
   double    seconds[MAX_ROUNDS + 1], recovery[MAX_ROUNDS + 1]; /* the first is the warm-up, with the set-up */
-  double    peaks[3];                                          /* of any rank: bytes held, and messages and bytes sent in a solve */
+  double    peaks[4]; /* of any rank: bytes held, and a solve's messages, their bytes, and its flops */
 } Solver;
 
 static PetscErrorCode MakeColumn(PetscInt n, Mat *A)
@@ -78,7 +78,7 @@ static double BytesHeld(void)
 
 static PetscErrorCode Time(Solver *solver, PetscInt round, Vec b, Vec x)
 {
-  const double held = BytesHeld(), messages = petsc_isend_ct, bytes = petsc_isend_len;
+  const double held = BytesHeld(), messages = petsc_isend_ct, bytes = petsc_isend_len, flops = petsc_TotalFlops;
   char         failures[256] = "";
   const char  *prefix;
   PetscInt     recoveries;
@@ -99,6 +99,7 @@ static PetscErrorCode Time(Solver *solver, PetscInt round, Vec b, Vec x)
   if (!round) solver->peaks[0] = BytesHeld() - held;
   solver->peaks[1] = petsc_isend_ct - messages;
   solver->peaks[2] = petsc_isend_len - bytes;
+  solver->peaks[3] = petsc_TotalFlops - flops;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -120,12 +121,12 @@ static PetscErrorCode Print(Solver *solver, PetscInt rounds)
   PetscCall(KSPGetIterationNumber(solver->ksp, &iterations));
   PetscCall(KSPRPipeGetRecoveryCount(solver->ksp, &recoveries));
   if (recoveries) PetscCall(KSPRPipeGetRecoveryInfo(solver->ksp, 0, NULL, NULL, &strategy, NULL));
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, solver->peaks, 3, MPI_DOUBLE, MPI_MAX, PETSC_COMM_WORLD));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, solver->peaks, 4, MPI_DOUBLE, MPI_MAX, PETSC_COMM_WORLD));
   PetscCall(PetscPrintf(PETSC_COMM_WORLD, "{\"iterations\": %d, \"strategy\": \"%s\"", (int)iterations,
                         recoveries ? KSPRPipeRecoveries[strategy] : ""));
   PetscCall(PrintList("seconds", solver->seconds, rounds + 1));
   PetscCall(PrintList("recovery", solver->recovery, rounds + 1));
-  PetscCall(PrintList("peaks", solver->peaks, 3));
+  PetscCall(PrintList("peaks", solver->peaks, 4));
   PetscCall(PetscPrintf(PETSC_COMM_WORLD, "}\n"));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

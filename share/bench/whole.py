@@ -4,12 +4,12 @@ import re
 import subprocess
 import tempfile
 
-from measure import BUILD, row, run, summary, table
+from measure import BUILD, marked, row, run, summary, table
 
 # The options, and the targets for Resume and in place.
 RUNS = {"-pc_type jacobi": (1.00, 1.00), "-pc_type bjacobi": (1.05, 1.05), "-pc_type gamg": (1.15, 1.15),
         "-pc_type gamg -changes": (1.15, 1.35), "-pc_type bjacobi -side 16 -steps 1000 -shift 1": (1.40, 1.40)}
-ROUNDS = 3
+ROUNDS = 5
 STEPS = BUILD / "bench/rpipe-steps"
 
 
@@ -26,7 +26,7 @@ def plain(options: list[str]) -> dict[str, float]:
 
 def whole() -> None:
     table(f"Time of a whole run over that of cg, the median of {ROUNDS} rounds", "Options", "Iterations a solve",
-          "Resume", "In place", "Memory in place")
+          "Resume", "In place")
     for options, targets in RUNS.items():
         words, rounds = options.split(), []
         for _ in range(ROUNDS):
@@ -37,5 +37,17 @@ def whole() -> None:
         steps = int(words[words.index("-steps") + 1]) if "-steps" in words else 10
         times = [summary([results[k + 1]["seconds"] / results[0]["seconds"] for results in rounds], target)
                  for k, target in enumerate(targets)]
-        row(f"`{options}`", round(rounds[0][0]["iterations"] / steps), *times,
-            f"{rounds[0][2]['bytes'] / rounds[0][0]['bytes']:.2f}")
+        row(f"`{options}`", round(rounds[0][0]["iterations"] / steps), *times)
+
+
+def memory() -> None:
+    table("Megabytes of rank 0, on 343,000 rows and 2 ranks", "Preconditioner", "cg", "In place", "Over cg",
+          "After four recoveries", "Over in place")
+    for name, target in (("bjacobi", 1.5), ("gamg", 0)):
+        words = f"-pc_type {name} -side 70 -steps 5".split()
+        kills = ["-ksp_rpipe_fail_mode", "kill", "-ksp_rpipe_fail", ",".join(f"1@3/{solve}" for solve in range(2, 6))]
+        theirs = plain(words)["bytes"]
+        ours, struck = (report(run(2, ["--spares", "4"], [STEPS, *words, "-ksp_type", "rpipecg", *more]))["bytes"]
+                        for more in (kills[:0], kills))
+        row(name, round(theirs / 1e6), round(ours / 1e6), marked(ours / theirs, target), round(struck / 1e6),
+            marked(struck / ours, 1.3))

@@ -70,17 +70,17 @@ static PetscErrorCode ReturnCopies(const RPipeState *old, PetscInt step, const R
 
 static PetscErrorCode Climb(RPipeState *s, RPipeBlock *block, const Chains *chains, const char **trouble)
 {
+  const Vec *level = chains->vectors[LEVEL], *direction = chains->vectors[DIRECTION];
+
   PetscFunctionBegin;
-  for (int c = LEVEL; c <= DIRECTION; c++) {
-    const Vec *chain = chains->vectors[c];
+  for (PetscInt k = 1; k < chains->length; k += 2) {
+    const PetscBool forX = (PetscBool)(k + 2 == chains->length);
 
-    for (PetscInt k = 1; k < chains->length; k += 2) {
-      const PetscBool forX = (PetscBool)(c == LEVEL && k + 2 == chains->length);
-
-      PetscCall(RPipeBlockSolveP(block, chain[k - 1], chain[k]));
-      if (forX) PetscCall(VecWAXPY(s->scratch[0], -1, chain[k], s->b)); /* Ax = b - r */
-      PetscCall(RPipeBlockSolveA(block, forX ? s->scratch[0] : chain[k], chain[k + 1]));
-    }
+    PetscCall(RPipeBlockSolveP(block, level[k - 1], level[k]));
+    PetscCall(RPipeBlockSolveP(block, direction[k - 1], direction[k]));
+    if (forX) PetscCall(VecWAXPY(s->scratch[0], -1, level[k], s->b)); /* Ax = b - r */
+    PetscCall(
+      RPipeBlockSolveA(block, (const Vec[]){forX ? s->scratch[0] : level[k], direction[k]}, (const Vec[]){level[k + 1], direction[k + 1]}));
   }
   *trouble = RPipeBlockTrouble(block);
   PetscFunctionReturn(PETSC_SUCCESS);

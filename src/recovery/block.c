@@ -15,9 +15,9 @@ struct RPipeBlock {
   IS                ownRows; /* this rank's rows of F in the solve's layout */
   IS                rows;    /* and in the layout of the solves with A */
   VecScatter        toSolver;
-  Vec               whole, rhs, solution;
-  Vec               leaderRhs, leaderSolution; /* the same two as sequential vectors */
-  KSP               spread;                    /* NULL if the leader solves alone */
+  Vec               whole, rhs[2], solution[2];
+  Vec               leaderRhs, leaderSolution; /* one of each as a sequential vector */
+  KSP               spread;                    /* for two systems at once, with their rows in turns; NULL if the leader solves alone */
   RPipeInverse     *inverse;
   const char       *trouble;
 };
@@ -91,7 +91,7 @@ static PetscErrorCode Spread(RPipeBlock *b, Mat A, PetscReal nonzeros)
 {
   const PetscObject local = (PetscObject)b->problem.local;
   PetscMPIInt       rank, size;
-  Mat               block;
+  Mat               block, twice;
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_rank(b->comm, &rank));
@@ -101,12 +101,15 @@ static PetscErrorCode Spread(RPipeBlock *b, Mat A, PetscReal nonzeros)
 
   PetscCall(ListRows(b, 0, PETSC_MAX_INT, rank * share + PetscMin(rank, larger), share + (rank < larger), &b->rows));
   PetscCall(RPipeMatCreateBlock(A, b->rows, &block));
+  PetscCall(MatCreateMAIJ(block, 2, &twice));
+  PetscCall(MatConvert(twice, MATAIJ, MAT_INPLACE_MATRIX, &twice));
   PetscCall(KSPCreate(b->comm, &b->spread));
   PetscCall(PetscObjectSetOptions((PetscObject)b->spread, local->options));
   PetscCall(KSPSetOptionsPrefix(b->spread, local->prefix));
-  PetscCall(KSPSetOperators(b->spread, block, block));
+  PetscCall(KSPSetOperators(b->spread, twice, twice));
   PetscCall(RPipeLocalSetSpread(b->spread, b->problem.budget / iteration / (PetscReal)b->problem.solves));
   PetscCall(KSPSetFromOptions(b->spread));
+  PetscCall(MatDestroy(&twice));
   PetscCall(MatDestroy(&block));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -137,11 +140,13 @@ PetscErrorCode RPipeBlockCreate(const RPipeBlockProblem *problem, RPipeBlock **b
   PetscCall(ListRows(b, first, end, 0, b->lost, &b->ownRows));
   PetscCall(ISGetLocalSize(b->rows, &count));
   PetscCall(VecDuplicate(problem->outer->vec_sol, &b->whole));
-  PetscCall(VecCreateMPI(b->comm, count, b->lost, &b->rhs));
-  PetscCall(VecDuplicate(b->rhs, &b->solution));
+  for (int c = 0; c < 2; c++) {
+    PetscCall(VecCreateMPI(b->comm, count, b->lost, &b->rhs[c]));
+    PetscCall(VecDuplicate(b->rhs[c], &b->solution[c]));
+  }
   PetscCall(VecCreateSeq(PETSC_COMM_SELF, count, &b->leaderRhs));
   PetscCall(VecDuplicate(b->leaderRhs, &b->leaderSolution));
-  PetscCall(VecScatterCreate(b->whole, b->rows, b->rhs, NULL, &b->toSolver));
+  PetscCall(VecScatterCreate(b->whole, b->rows, b->rhs[0], NULL, &b->toSolver));
   if (!problem->diagonal) PetscCall(RPipeInverseCreate(problem->outer, b->ownRows, &b->inverse));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -149,7 +154,7 @@ PetscErrorCode RPipeBlockCreate(const RPipeBlockProblem *problem, RPipeBlock **b
 PetscErrorCode RPipeBlockDestroy(RPipeBlock **block)
 {
   RPipeBlock *b         = *block;
-  Vec        *vectors[] = {&b->whole, &b->rhs, &b->solution, &b->leaderRhs, &b->leaderSolution};
+  Vec        *vectors[] = {&b->whole, &b->rhs[0], &b->rhs[1], &b->solution[0], &b->solution[1], &b->leaderRhs, &b->leaderSolution};
 
   PetscFunctionBegin;
   for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(vectors); i++) PetscCall(VecDestroy(vectors[i]));
@@ -191,17 +196,47 @@ static PetscErrorCode SetOwnRows(const RPipeBlock *b, Vec v, Vec diagonal, Vec y
 static PetscErrorCode SolveOnLeader(RPipeBlock *b, int *reason)
 {
   PetscFunctionBegin;
-  PetscCall(VecGetLocalVectorRead(b->rhs, b->leaderRhs));
-  PetscCall(VecGetLocalVector(b->solution, b->leaderSolution));
-  if (b->leads) PetscCall(KSPSolve(b->problem.local, b->leaderRhs, b->leaderSolution));
-  PetscCall(VecRestoreLocalVector(b->solution, b->leaderSolution));
-  PetscCall(VecRestoreLocalVectorRead(b->rhs, b->leaderRhs));
-  *reason = b->leads ? b->problem.local->reason : 0;
+  *reason = 0;
+  for (int c = 0; c < 2; c++) {
+    PetscCall(VecGetLocalVectorRead(b->rhs[c], b->leaderRhs));
+    PetscCall(VecGetLocalVector(b->solution[c], b->leaderSolution));
+    if (b->leads) PetscCall(KSPSolve(b->problem.local, b->leaderRhs, b->leaderSolution));
+    if (b->leads) *reason = PetscMin(*reason, (int)b->problem.local->reason);
+    PetscCall(VecRestoreLocalVector(b->solution[c], b->leaderSolution));
+    PetscCall(VecRestoreLocalVectorRead(b->rhs[c], b->leaderRhs));
+  }
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, reason, 1, MPI_INT, MPI_MIN, b->comm));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeBlockSolveA(RPipeBlock *b, Vec v, Vec y)
+/* As one system, the two share each message and each reduction. They get the same size, so that one tolerance serves both. */
+static PetscErrorCode SolveSpread(RPipeBlock *b, int *reason)
+{
+  PetscReal sizes[2];
+  PetscInt  rows;
+  Vec       rhs, solution;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(b->rhs[0], &rows));
+  PetscCall(VecCreateMPI(b->comm, 2 * rows, 2 * b->lost, &rhs));
+  PetscCall(VecSetBlockSize(rhs, 2));
+  PetscCall(VecDuplicate(rhs, &solution));
+  for (int c = 0; c < 2; c++) {
+    PetscCall(VecNormalize(b->rhs[c], &sizes[c]));
+    PetscCall(VecStrideScatter(b->rhs[c], c, rhs, INSERT_VALUES));
+  }
+  PetscCall(KSPSolve(b->spread, rhs, solution));
+  *reason = b->spread->reason;
+  for (int c = 0; c < 2; c++) {
+    PetscCall(VecStrideGather(solution, c, b->solution[c], INSERT_VALUES));
+    PetscCall(VecScale(b->solution[c], sizes[c]));
+  }
+  PetscCall(VecDestroy(&solution));
+  PetscCall(VecDestroy(&rhs));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBlockSolveA(RPipeBlock *b, const Vec v[2], const Vec y[2])
 {
   int reason;
   Mat A;
@@ -209,18 +244,19 @@ PetscErrorCode RPipeBlockSolveA(RPipeBlock *b, Vec v, Vec y)
   PetscFunctionBegin;
   if (b->trouble) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(KSPGetOperators(b->problem.outer, &A, NULL));
-  PetscCall(SetOwnRows(b, v, NULL, y));
-  PetscCall(MatResidual(A, v, y, b->whole));
-  PetscCall(VecScatterBegin(b->toSolver, b->whole, b->rhs, INSERT_VALUES, SCATTER_FORWARD));
-  PetscCall(VecScatterEnd(b->toSolver, b->whole, b->rhs, INSERT_VALUES, SCATTER_FORWARD));
-  if (b->spread) {
-    PetscCall(KSPSolve(b->spread, b->rhs, b->solution));
-    reason = b->spread->reason;
-  } else PetscCall(SolveOnLeader(b, &reason));
+  for (int c = 0; c < 2; c++) {
+    PetscCall(SetOwnRows(b, v[c], NULL, y[c]));
+    PetscCall(MatResidual(A, v[c], y[c], b->whole));
+    PetscCall(VecScatterBegin(b->toSolver, b->whole, b->rhs[c], INSERT_VALUES, SCATTER_FORWARD));
+    PetscCall(VecScatterEnd(b->toSolver, b->whole, b->rhs[c], INSERT_VALUES, SCATTER_FORWARD));
+  }
+  PetscCall(b->spread ? SolveSpread(b, &reason) : SolveOnLeader(b, &reason));
   if (b->spread && reason == KSP_DIVERGED_ITS && b->problem.budget < PETSC_MAX_REAL) b->trouble = RPipeTooCostly;
   else if (reason < 0) b->trouble = "the solve with the lost block of A did not converge";
-  PetscCall(VecScatterBegin(b->toSolver, b->solution, y, INSERT_VALUES, SCATTER_REVERSE));
-  PetscCall(VecScatterEnd(b->toSolver, b->solution, y, INSERT_VALUES, SCATTER_REVERSE));
+  for (int c = 0; c < 2; c++) {
+    PetscCall(VecScatterBegin(b->toSolver, b->solution[c], y[c], INSERT_VALUES, SCATTER_REVERSE));
+    PetscCall(VecScatterEnd(b->toSolver, b->solution[c], y[c], INSERT_VALUES, SCATTER_REVERSE));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

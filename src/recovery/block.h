@@ -28,8 +28,8 @@ PetscErrorCode RPipeBlockCreate(const RPipeBlockProblem *problem, RPipeBlock **b
 PetscErrorCode RPipeBlockDestroy(RPipeBlock **block);
 const char    *RPipeBlockTrouble(const RPipeBlock *block);
 
-/* Sets y_F from B_FF y_F = v_F - B_F,rest y_rest, for B = A or P. */
-PetscErrorCode RPipeBlockSolveA(RPipeBlock *block, Vec v, Vec y);
+/* Sets y_F from B_FF y_F = v_F - B_F,rest y_rest, for B = A or P. With A it solves two systems together. */
+PetscErrorCode RPipeBlockSolveA(RPipeBlock *block, const Vec v[2], const Vec y[2]);
 PetscErrorCode RPipeBlockSolveP(RPipeBlock *block, Vec v, Vec y);
 
 #endif

@@ -9,13 +9,14 @@
 __typeof__(RPipeStatePrepare) __real_RPipeStatePrepare, __wrap_RPipeStatePrepare;
 __typeof__(RPipeStateAdvance) __real_RPipeStateAdvance, __wrap_RPipeStateAdvance;
 __typeof__(RPipeStateWipe)    __real_RPipeStateWipe, __wrap_RPipeStateWipe;
-__typeof__(RPipeBlockSolveA)  __real_RPipeBlockSolveA, __wrap_RPipeBlockSolveA, __real_RPipeBlockSolveP, __wrap_RPipeBlockSolveP;
+__typeof__(RPipeBlockSolveA)  __real_RPipeBlockSolveA, __wrap_RPipeBlockSolveA;
+__typeof__(RPipeBlockSolveP)  __real_RPipeBlockSolveP, __wrap_RPipeBlockSolveP;
 
 typedef PetscReal Chains[2 * RPIPE_MAX_CHAIN][MAX_REALS];
 
 static Chains    lost, earlier[RPIPE_MAX_HISTORY];
 static PetscBool wiped, generic;
-static PetscInt  reals, compared, takenBack;
+static PetscInt  reals, chainLength, compared, takenBack;
 static PetscReal tolerance;
 
 static void ExpectClose(const PetscReal actual[], const PetscReal expected[])
@@ -75,26 +76,27 @@ PetscErrorCode __wrap_RPipeStateWipe(RPipeState *s)
   PetscCall(VecGetArrayRead(s->x, &x));
   EXPECT(PetscIsNanScalar(x[0]));
   PetscCall(VecRestoreArrayRead(s->x, &x));
-  wiped = PETSC_TRUE;
+  wiped       = PETSC_TRUE;
+  chainLength = s->method->chainLength;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* The solves come in the order of the chains. */
+/* The solves climb the two chains in turns. */
 static PetscErrorCode Compare(Vec y)
 {
   const PetscScalar *values;
 
   PetscFunctionBegin;
   PetscCall(VecGetArrayRead(y, &values));
-  if (wiped) ExpectClose((const PetscReal *)values, lost[compared]);
+  if (wiped) ExpectClose((const PetscReal *)values, lost[compared % 2 * chainLength + compared / 2]);
   PetscCall(VecRestoreArrayRead(y, &values));
   compared++;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode __wrap_RPipeBlockSolveA(RPipeBlock *block, Vec v, Vec y)
+PetscErrorCode __wrap_RPipeBlockSolveA(RPipeBlock *block, const Vec v[2], const Vec y[2])
 {
-  return __real_RPipeBlockSolveA(block, v, y) || Compare(y);
+  return __real_RPipeBlockSolveA(block, v, y) || Compare(y[0]) || Compare(y[1]);
 }
 
 PetscErrorCode __wrap_RPipeBlockSolveP(RPipeBlock *block, Vec v, Vec y)

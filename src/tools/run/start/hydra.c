@@ -35,14 +35,20 @@ static const char *TcpDevices(const char devices[])
   return kept ? kept : "all";
 }
 
-/* Whichever of UCX and libfabric MPICH was built on. A user who has chosen their transports keeps them. */
-static void ChooseTcp(Command *command)
+/* UCX's "sm" would also read a peer's memory directly, and abort if that peer is dead. */
+static const char *UcxTransports(const Job *job)
+{
+  return !job->sharesMemory ? "self,tcp" : job->onOneMachine ? "self,posix,sysv" : "self,posix,sysv,tcp";
+}
+
+/* For whichever of UCX and libfabric MPICH was built on. A user who has chosen their transports keeps them. */
+static void ChooseTransports(Command *command)
 {
   const char *devices = getenv("UCX_NET_DEVICES");
 
   if (!getenv("FI_PROVIDER")) ExportForInPlace(command, "FI_PROVIDER", "tcp", NULL);
   if (getenv("UCX_TLS")) return;
-  ExportForInPlace(command, "UCX_TLS", "self,tcp", NULL);
+  ExportForInPlace(command, "UCX_TLS", UcxTransports(command->job), NULL);
   if (command->job->onOneMachine) ExportForInPlace(command, "UCX_NET_DEVICES", "lo", NULL);
   else if (devices) ExportForInPlace(command, "UCX_NET_DEVICES", TcpDevices(devices), "UCX_TLS");
 }
@@ -51,9 +57,9 @@ static void AddInPlaceOptions(Command *command)
 {
   AddWord(&command->words, "-disable-auto-cleanup");
   if (command->job->onOneMachine) AddWords(&command->words, LIST("-iface", "lo"));
-  unsetenv("MPIR_CVAR_ENABLE_FT"); /* it asserts */
-  if (!command->job->sharesMemory) ExportForInPlace(command, "MPIR_CVAR_NOLOCAL", "1", NULL);
-  ChooseTcp(command);
+  unsetenv("MPIR_CVAR_ENABLE_FT");                           /* it asserts */
+  ExportForInPlace(command, "MPIR_CVAR_NOLOCAL", "1", NULL); /* MPICH's own shared memory is off */
+  ChooseTransports(command);
 }
 
 /*
@@ -64,7 +70,8 @@ static void AvoidHandshakes(Command *command)
 {
   if (getenv("UCX_RNDV_THRESH")) return;
   if (command->job->onOneMachine) setenv("UCX_RNDV_THRESH", "16m", 1);
-  if (command->job->inPlace) ExportForInPlace(command, "UCX_RNDV_THRESH", "256k", NULL);
+  if (command->job->inPlace && !(command->job->onOneMachine && command->job->sharesMemory))
+    ExportForInPlace(command, "UCX_RNDV_THRESH", "256k", NULL);
 }
 
 static void AddOptions(Command *command)
