@@ -160,6 +160,9 @@ class Places(Case):
             with self.subTest(second):
                 self.survive(f"step:1:20,{second}", "-ksp_rpipe_copies", 2)
 
+    def test_a_replacement_hands_its_rows_on(self):
+        self.survive("step:3:20,spread:2:8", "-ksp_rpipe_copies", 2, ranks=5)
+
     @unittest.skipUnless(HYDRA, "only MPICH duplicates by polling")
     def test_while_petsc_takes_up_the_new_communicator(self):
         self.survive("step:1:20,duplicating:2:1,step:0:90", "-ksp_rpipe_copies", 2)

@@ -11,6 +11,9 @@
 /* A blocking call that a death has wedged looks like a slow one; this long after a death it counts as wedged. */
 static const double WEDGED_SECONDS = 3;
 
+/* A poll that takes longer has moved a part of a long message, whose rest must not wait for a sleep. */
+static const double WORKING_POLL_SECONDS = 5e-5;
+
 /* Adds the time since the last tick, but not the time for which this process itself was stopped. */
 static void Tick(RPipeWait *wait)
 {
@@ -32,10 +35,14 @@ void RPipePause(RPipeWait *wait)
   const bool sharesCore = RPipeWorld.oversubscribed || RPipeWorld.workers == MPI_COMM_NULL;
 
   if (++wait->polls < 1000 && !sharesCore) return;
+  const double before = wait->waited;
+
   Tick(wait);
   if (Overdue(wait)) RPipeWorldGiveUp("a rank has not answered for %g s (rpipe-run --timeout)", RPipeWorld.timeout);
-  if (sharesCore && wait->waited > 0.005) usleep((useconds_t)PetscMin(wait->waited * 2e4, 10000));
+  wait->idle = wait->last - wait->resumed > WORKING_POLL_SECONDS ? 0 : wait->idle + wait->waited - before;
+  if (sharesCore && wait->idle > 0.005) usleep((useconds_t)PetscMin(wait->idle * 2e4, 10000));
   else sched_yield();
+  wait->resumed = RPipeNow();
 }
 
 static struct {

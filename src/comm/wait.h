@@ -5,6 +5,7 @@
 typedef struct {
   unsigned long polls;
   double        last, waited;
+  double        resumed, idle; /* when the last pause ended, and for how long the polls have found no work */
 } RPipeWait;
 
 /* Called between two polls. */

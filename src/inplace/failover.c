@@ -16,17 +16,17 @@ struct RPipeFailover {
 /* A recovery that was itself interrupted leaves replicas of several epochs. Finds the newest epoch that has them all. */
 static PetscErrorCode FindCopies(RPipeFailover *failover, MPI_Comm comm)
 {
-  RPipeSnapshot *const wanted[] = {[RPIPE_KIND_CHECKPOINT] = &failover->checkpoint,
-                                   [RPIPE_KIND_PATTERNS]   = &failover->patterns,
-                                   [RPIPE_KIND_VALUES]     = &failover->values,
-                                   [RPIPE_KIND_SOLVE]      = &failover->solve};
+  const RPipeKind      kinds[]  = {RPIPE_KIND_CHECKPOINT, RPIPE_KIND_SOLVE, RPIPE_KIND_PATTERNS, RPIPE_KIND_VALUES};
+  RPipeSnapshot *const wanted[] = {&failover->checkpoint, &failover->solve, &failover->patterns, &failover->values};
 
   PetscFunctionBegin;
   for (int epoch = RPipeWorldLastRepair()->epoch - 1; epoch >= 0; epoch--) {
     size_t found = 0;
 
     for (; found < PETSC_STATIC_ARRAY_LENGTH(wanted); found++) {
-      PetscCall(RPipeReplicasFind(failover->replicas, comm, (RPipeKind)found, epoch, PETSC_INT64_MAX, wanted[found]));
+      const PetscInt64 since = found < 2 ? epoch : RPipeGenerationOfLayout(failover->solve.parts).epoch;
+
+      PetscCall(RPipeReplicasFind(failover->replicas, comm, kinds[found], since, PETSC_INT64_MAX, wanted[found]));
       if (!wanted[found]->parts) break;
     }
     if (found == PETSC_STATIC_ARRAY_LENGTH(wanted)) PetscFunctionReturn(PETSC_SUCCESS);
@@ -50,9 +50,10 @@ static PetscErrorCode RestoreSystem(RPipeFailover *failover, MPI_Comm comm, KSP 
   PetscCall(PetscMalloc1(layout->parts, &newOwner));
   PetscCall(PetscArraycpy(newOwner, layout->owner, layout->parts));
   RPipePlanOwners(layout->parts, layout->starts, PetscGlobalSize, newOwner);
-  for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(lists); k++)
-    PetscCall(RPipeReplicasFetch(failover->replicas, comm, snapshots[k], newOwner, PETSC_TRUE, lists[k]));
-  PetscCall(RPipeRebuild(comm, &parts, failover->latest, ksp, &failover->rebuilt));
+  PetscCall(RPipeOperatorsFetch(failover->replicas, comm, &failover->patterns, newOwner, &parts.patterns));
+  PetscCall(RPipeOperatorsFetch(failover->replicas, comm, &failover->values, newOwner, &parts.values));
+  PetscCall(RPipeReplicasFetch(failover->replicas, comm, &failover->solve, newOwner, PETSC_TRUE, &parts.solve));
+  PetscCall(RPipeRebuild(comm, &parts, ksp, &failover->rebuilt));
   for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(lists); k++) {
     PetscCall(RPipeBufferDestroyList(lists[k]));
     PetscCall(RPipeSnapshotDestroy(snapshots[k]));

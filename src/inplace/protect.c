@@ -72,54 +72,6 @@ PetscErrorCode RPipeCanProtect(KSP ksp, RPipeProtection *protection, PetscBool *
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode SpreadKind(KSP ksp, RPipeKind kind, PetscErrorCode (*pack)(Mat, RPipeBuffer *), Mat A, Mat pmat)
-{
-  KSP_RPipe   *rp = ksp->data;
-  RPipeBuffer *buffer;
-
-  PetscFunctionBegin;
-  if (!rp->terms.continued) PetscCall(RPipeReplicasDropAll(rp->replicas, kind));
-  PetscCall(RPipeReplicasStart(rp->replicas, kind, rp->generation, ksp->vec_rhs, &buffer));
-  PetscCall(pack(A, buffer));
-  PetscCall(pack(pmat != A ? pmat : NULL, buffer));
-  PetscCall(RPipeReplicasSpread(rp->replicas, rp->partners, buffer));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-/* Only what has changed is copied. A product tells that of a matrix whose entries cannot be read, and checks one that the program remakes.
- */
-static PetscErrorCode SpreadMatrices(KSP ksp, Mat A, Mat pmat, RPipeProtection *protection)
-{
-  enum {
-    NOTHING,
-    VALUES,
-    PATTERN
-  };
-  KSP_RPipe      *rp      = ksp->data;
-  RPipeMatVersion version = {0};
-  int             changed = NOTHING;
-
-  PetscFunctionBegin;
-  PetscCall(RPipeMatAddVersion(A, &version));
-  if (pmat != A) PetscCall(RPipeMatAddVersion(pmat, &version));
-  if (version.blind) {
-    PetscCall(RPipeMeasureA(ksp, &protection->signature));
-    version.pattern ^= version.values ^ protection->signature.hash;
-  }
-  if (version.values != protection->version.values) changed = VALUES;
-  if (version.pattern != protection->version.pattern ||
-      !RPipeReplicasLookUp(rp->replicas, RPIPE_KIND_PATTERNS, rp->generation, rp->partners->placement.rank))
-    changed = PATTERN;
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &changed, 1, MPI_INT, MPI_MAX, rp->partners->comm));
-  if (changed == NOTHING) PetscFunctionReturn(PETSC_SUCCESS);
-  if (!version.blind) protection->signature.size = 0;
-  if (!version.blind && configure.function) PetscCall(RPipeMeasureA(ksp, &protection->signature));
-  if (changed == PATTERN) PetscCall(SpreadKind(ksp, RPIPE_KIND_PATTERNS, RPipeMatPackPattern, A, pmat));
-  PetscCall(SpreadKind(ksp, RPIPE_KIND_VALUES, RPipeMatPackValues, A, pmat));
-  protection->version = version;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 /* Then the norm of b will be the first residual norm or the test's reference, and need not be paid for with P. */
 static PetscBool FirstTestMeasuresB(KSP ksp)
 {
@@ -138,8 +90,8 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
   PetscFunctionBegin;
   PetscCall(PetscLogEventBegin(RPIPE_Protect, ksp, 0, 0, 0));
   PetscCall(KSPGetOperators(ksp, &A, &pmat));
-  PetscCall(SpreadMatrices(ksp, A, pmat, protection));
-  header.rebuilt.signature.size = protection->signature.size;
+  PetscCall(RPipeOperatorsSpread(ksp, (PetscBool)(configure.function != NULL), &protection->operators));
+  header.rebuilt.signature.size = protection->operators.signature.size;
   if (!FirstTestMeasuresB(ksp)) PetscCall(RPipeMeasureB(ksp, &header.rebuilt.signature));
 
   header.samePmat = (PetscBool)(pmat == A);
@@ -159,19 +111,11 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode UnpackSystem(const RPipeParts *parts, KSP old, const Header *header, KSP ksp)
+static PetscErrorCode UnpackSystem(const RPipeParts *parts, const Header *header, KSP ksp)
 {
-  const MPI_Comm comm = PetscObjectComm((PetscObject)ksp);
-  Mat            A, pmat, oldA = NULL, oldPmat = NULL;
-
   PetscFunctionBegin;
-  if (old) PetscCall(KSPGetOperators(old, &oldA, &oldPmat));
-  PetscCall(RPipeMatUnpack(parts->patterns, parts->values, comm, oldA, &A));
-  PetscCall(RPipeMatUnpack(parts->patterns, parts->values, comm, oldPmat, &pmat));
-  if (A || pmat) PetscCall(KSPSetOperators(ksp, A, header->samePmat ? A : pmat));
-  PetscCall(MatDestroy(&A));
-  PetscCall(MatDestroy(&pmat));
-  PetscCall(RPipeBuffersJoinVec(parts->solve, comm, &ksp->vec_rhs));
+  PetscCall(RPipeOperatorsRebuild(parts->patterns, parts->values, header->samePmat, ksp));
+  PetscCall(RPipeBuffersJoinVec(parts->solve, PetscObjectComm((PetscObject)ksp), &ksp->vec_rhs));
   PetscCall(VecSetBlockSize(ksp->vec_rhs, header->blockSize));
   PetscCall(VecDuplicate(ksp->vec_rhs, &ksp->vec_sol));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -191,7 +135,7 @@ static PetscErrorCode UnpackOptions(RPipeBuffer *solve, const Header *header, KS
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP old, KSP *ksp, RPipeRebuilt *rebuilt)
+PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP *ksp, RPipeRebuilt *rebuilt)
 {
   RPipeBuffer   *solve = parts->solve;
   const Header  *header;
@@ -204,7 +148,7 @@ PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP old, KSP
   *rebuilt = header->rebuilt;
   PetscCall(RPipeDatabaseUnpack(solve));
   PetscCall(KSPCreate(comm, ksp));
-  PetscCall(UnpackSystem(parts, old, header, *ksp));
+  PetscCall(UnpackSystem(parts, header, *ksp));
   PetscCall(RPipeSettingsApply(solve, *ksp, &pending));
   PetscCall(KSPSetInitialGuessNonzero(*ksp, (PetscBool)!rebuilt->zeroGuess));
   PetscCall(UnpackOptions(solve, header, *ksp));

@@ -2,15 +2,12 @@
 #ifndef RPIPE_PROTECT_H
 #define RPIPE_PROTECT_H
 
-#include "ksp/signature.h"
-#include "ksp/solver.h"
-#include "redundancy/matrixcopy.h"
+#include "inplace/operators.h"
 
 /* What a KSP remembers from one solve to the next. */
 typedef struct {
-  PetscBool       warned;
-  RPipeMatVersion version; /* of the matrices that the partners hold */
-  RPipeSignature  signature;
+  PetscBool      warned;
+  RPipeOperators operators;
 } RPipeProtection;
 
 /* Collective. Whether the solve can be protected. If it could have been, warns once of what is in the way. */
@@ -27,7 +24,7 @@ typedef struct {
   RPipeBuffer *patterns, *values, *solve;
 } RPipeParts;
 
-/* Makes the KSP, with its matrices and vectors. old is this process's KSP from before the death, if it had one. */
-PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP old, KSP *ksp, RPipeRebuilt *rebuilt);
+/* Makes the KSP, with its matrices and vectors.  */
+PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP *ksp, RPipeRebuilt *rebuilt);
 
 #endif

@@ -1,17 +1,8 @@
 #include <malloc.h>
-#include <sys/mman.h>
-#include <unistd.h>
 #include "inplace/pcsettings.h"
 #include "inplace/reclaim.h"
 #include "ksp/solver.h"
-
-/* Only whole pages, so the allocator's own words on either side stay. */
-static void ReturnPages(const void *array, size_t bytes)
-{
-  const size_t page = (size_t)sysconf(_SC_PAGESIZE), skipped = -(uintptr_t)array % page;
-
-  if (bytes >= skipped + page) madvise((char *)array + skipped, (bytes - skipped) / page * page, MADV_DONTNEED);
-}
+#include "redundancy/pages.h"
 
 static PetscErrorCode ReclaimVec(Vec v)
 {
@@ -24,7 +15,7 @@ static PetscErrorCode ReclaimVec(Vec v)
   if (!plain) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(VecGetLocalSize(v, &rows));
   values = RPipeVecArray(v);
-  if (values) ReturnPages(values, rows * sizeof *values);
+  if (values) RPipeReturnPages(values, rows * sizeof *values);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -40,8 +31,8 @@ static PetscErrorCode ReclaimBlock(Mat block)
   if (!aij) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(MatGetRowIJ(block, 0, PETSC_FALSE, PETSC_FALSE, &rows, &starts, &columns, &done));
   PetscCall(MatSeqAIJGetArrayRead(block, &values));
-  ReturnPages(values, starts[rows] * sizeof *values);
-  ReturnPages(columns, starts[rows] * sizeof *columns);
+  RPipeReturnPages(values, starts[rows] * sizeof *values);
+  RPipeReturnPages(columns, starts[rows] * sizeof *columns);
   PetscCall(MatSeqAIJRestoreArrayRead(block, &values));
   PetscCall(MatRestoreRowIJ(block, 0, PETSC_FALSE, PETSC_FALSE, &rows, &starts, &columns, &done));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -110,7 +101,7 @@ PetscErrorCode RPipeReclaim(KSP old)
   PetscFunctionBegin;
   for (PetscInt i = 0; i < state->ownedCount; i++) PetscCall(ReclaimVec(state->owned[i]));
   PetscCall(ReclaimVec(state->diagonal));
-  if (scatter) ReturnPages(scatter->held, (size_t)scatter->slots * scatter->heldCount * sizeof *scatter->held);
+  if (scatter) RPipeReturnPages(scatter->held, (size_t)scatter->slots * scatter->heldCount * sizeof *scatter->held);
   PetscCall(ReclaimLocalParts(old->pc));
   PetscCall(ReclaimLevels(old->pc));
 #if defined(__GLIBC__)

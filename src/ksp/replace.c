@@ -32,13 +32,13 @@ PetscErrorCode RPipeReplace(KSP ksp)
 PetscErrorCode RPipeCommit(KSP ksp)
 {
   KSP_RPipe            *rp    = ksp->data;
-  const RPipeGeneration epoch = {.epoch = rp->generation.epoch};
+  const RPipeGeneration epoch = {.epoch = rp->generation.epoch}, layout = RPipeGenerationOfLayout(rp->partners->placement.size);
 
   PetscFunctionBegin;
   if (!rp->uncommitted) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_CHECKPOINT, rp->generation));
-  PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_PATTERNS, epoch));
-  PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_VALUES, epoch));
+  PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_PATTERNS, layout));
+  PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_VALUES, layout));
   PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_SOLVE, epoch));
   rp->uncommitted = PETSC_FALSE;
   PetscCall(RPipeCloseRecord(ksp));

@@ -1,18 +1,10 @@
-#include <sys/mman.h>
 #include "redundancy/buffer.h"
+#include "redundancy/pages.h"
 
 /* Each item is its length in 8 bytes, then its bytes, padded with zeros to a multiple of 8. */
 static size_t Padded(size_t bytes)
 {
   return (bytes + 7) / 8 * 8;
-}
-
-/* The first touch of a large buffer costs more than sending it, unless its pages are large. */
-static void AskForHugePages(char *bytes, size_t size)
-{
-  const size_t page = (size_t)1 << 21, skipped = -(uintptr_t)bytes % page;
-
-  if (size >= skipped + page) madvise(bytes + skipped, (size - skipped) / page * page, MADV_HUGEPAGE);
 }
 
 PetscErrorCode RPipeBufferExpect(RPipeBuffer *buffer, size_t bytes)
@@ -24,7 +16,7 @@ PetscErrorCode RPipeBufferExpect(RPipeBuffer *buffer, size_t bytes)
   if (needed <= buffer->capacity) PetscFunctionReturn(PETSC_SUCCESS);
   buffer->capacity = needed + PetscMax(buffer->size, 4096);
   PetscCall(PetscMalloc(buffer->capacity, &larger));
-  AskForHugePages(larger, buffer->capacity);
+  RPipeAskForHugePages(larger, buffer->capacity);
   PetscCall(PetscMemcpy(larger, buffer->bytes, buffer->size));
   PetscCall(PetscFree(buffer->bytes));
   buffer->bytes = larger;
@@ -46,6 +38,7 @@ PetscErrorCode RPipeBufferStart(RPipeLabel label, RPipeBuffer **buffer)
   PetscCall(RPipeBufferResize(*buffer, sizeof label));
   *(*buffer)->label = label;
   (*buffer)->own    = PETSC_FALSE;
+  (*buffer)->source = NULL;
   (*buffer)->next   = NULL;
   RPipeBufferRewind(*buffer);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -64,13 +57,27 @@ PetscErrorCode RPipeBufferDestroyList(RPipeBuffer **list)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode RPipeBufferHollow(RPipeBuffer *buffer)
+{
+  const RPipeLabel label = *buffer->label;
+
+  PetscFunctionBegin;
+  RPipeReturnPages(buffer->bytes, buffer->capacity);
+  PetscCall(PetscFree(buffer->bytes));
+  PetscCall(PetscNew(&buffer->label));
+  *buffer->label = label;
+  buffer->size = buffer->capacity = sizeof label;
+
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode RPipeBufferBorrow(const RPipeBuffer *lender, RPipeBuffer **list)
 {
   RPipeBuffer *rest = *list;
 
   PetscFunctionBegin;
   PetscCall(PetscNew(list));
-  **list = (RPipeBuffer){.bytes = lender->bytes, .size = lender->size, .borrowed = PETSC_TRUE, .next = rest};
+  **list = (RPipeBuffer){.bytes = lender->bytes, .size = lender->size, .borrowed = PETSC_TRUE, .source = lender->source, .next = rest};
   RPipeBufferRewind(*list);
   PetscFunctionReturn(PETSC_SUCCESS);
 }

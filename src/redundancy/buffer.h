@@ -46,6 +46,7 @@ typedef struct RPipeBuffer {
   PetscBool           own;      /* packed here, not a copy held for another rank */
   PetscBool           inFlight; /* MPI may still use the bytes */
   PetscBool           borrowed; /* the bytes are another buffer's */
+  void               *source;   /* if not NULL, the items can be packed again from this, and need not be here */
   struct RPipeBuffer *next;
 } RPipeBuffer;
 
@@ -55,6 +56,9 @@ PetscErrorCode RPipeBufferResize(RPipeBuffer *buffer, size_t size);
 /* Makes room for about so many more bytes at once, which saves moving the buffer as it grows. */
 PetscErrorCode RPipeBufferExpect(RPipeBuffer *buffer, size_t bytes);
 PetscErrorCode RPipeBufferDestroyList(RPipeBuffer **list);
+
+/* Frees all but the label. */
+PetscErrorCode RPipeBufferHollow(RPipeBuffer *buffer);
 
 /* Puts a buffer that reads the lender's bytes at the head of the list. */
 PetscErrorCode RPipeBufferBorrow(const RPipeBuffer *lender, RPipeBuffer **list);

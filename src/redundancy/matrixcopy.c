@@ -137,7 +137,7 @@ static PetscErrorCode Expect(Mat A, size_t perRow, size_t perEntry, RPipeBuffer 
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeMatPackPattern(Mat A, RPipeBuffer *buffer)
+PetscErrorCode RPipeMatPackPattern(Mat A, PetscBool keepsDiagonal, RPipeBuffer *buffer)
 {
   Sections sections;
   PetscInt first;
@@ -147,7 +147,7 @@ PetscErrorCode RPipeMatPackPattern(Mat A, RPipeBuffer *buffer)
   if (!sections.count) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(Expect(A, 2 * sizeof(PetscInt), sizeof(PetscInt), buffer));
   PetscCall(MatGetOwnershipRangeColumn(A, &first, NULL));
-  for (PetscInt k = 0; k < 2; k++) {
+  for (PetscInt k = keepsDiagonal && sections.count == 2; k < 2; k++) {
     if (sections.count == 1) PetscCall(PackField(A, k ? COLUMNS : LENGTHS, buffer));
     else PetscCall(PackPatternOfBlock(sections.matrices[k], first, k ? sections.outside : NULL, buffer));
   }
@@ -170,7 +170,7 @@ static PetscErrorCode FillHeader(Mat A, Header *header)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeMatPackValues(Mat A, RPipeBuffer *buffer)
+PetscErrorCode RPipeMatPackValues(Mat A, PetscBool keepsDiagonal, RPipeBuffer *buffer)
 {
   Header             header = {0};
   Sections           sections;
@@ -192,7 +192,7 @@ PetscErrorCode RPipeMatPackValues(Mat A, RPipeBuffer *buffer)
   PetscCall(RPipeBufferPut(buffer, blockSizes, blocks * sizeof *blockSizes));
   PetscCall(Expect(A, 0, sizeof *values, buffer));
   if (sections.count == 1) PetscCall(PackField(A, VALUES, buffer));
-  for (PetscInt k = 0; sections.count == 2 && k < 2; k++) {
+  for (PetscInt k = keepsDiagonal; sections.count == 2 && k < 2; k++) {
     PetscCall(OpenValues(sections.matrices[k], &values, &bytes));
     PetscCall(RPipeBufferPut(buffer, values, bytes));
     PetscCall(MatSeqAIJRestoreArrayRead(sections.matrices[k], &values));
@@ -200,39 +200,33 @@ PetscErrorCode RPipeMatPackValues(Mat A, RPipeBuffer *buffer)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* The diagonal block of old, if the list has just its rows. */
-static PetscErrorCode FindBlockToKeep(Mat old, const RPipeBuffer *list, MPI_Comm comm, Mat *block)
+/* A single part is read in place. */
+static PetscErrorCode Take(RPipeBuffer *list, size_t unit, void *array, PetscInt *count)
 {
-  Sections    sections;
-  PetscInt    first = 0, end = 0;
-  PetscMPIInt size;
+  size_t bytes;
 
   PetscFunctionBegin;
-  PetscCallMPI(MPI_Comm_size(comm, &size));
-  PetscCall(GetSections(old, &sections));
-  if (sections.count == 2) PetscCall(MatGetOwnershipRange(old, &first, &end));
-  const PetscBool same = (PetscBool)(!list->next && list->label->firstRow == first && list->label->rows == end - first);
-
-  *block = sections.count == 2 && size > 1 && same ? sections.matrices[0] : NULL;
+  if (list->next) PetscFunctionReturn(RPipeBuffersJoin(list, unit, array, count));
+  PetscCall(RPipeBufferNext(list, array, &bytes));
+  *count = (PetscInt)(bytes / unit);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode UnpackRows(RPipeBuffer *patterns, RPipeBuffer *values, const Header *header, MPI_Comm comm, Mat kept, Mat *A)
 {
-  RPipeRows   sets[2] = {{0}};
-  PetscInt    count   = header->sections - (kept != NULL), entries;
-  const void *skipped;
+  RPipeRows sets[2] = {{0}};
+  PetscInt  count   = header->sections - (kept != NULL), entries;
 
   PetscFunctionBegin;
-  for (int item = 0; kept && item < 3; item++) PetscCall(RPipeBuffersGet(item < 2 ? patterns : values, &skipped, NULL));
+
   for (RPipeRows *set = sets; set < sets + count; set++) {
-    PetscCall(RPipeBuffersJoin(patterns, sizeof *set->lengths, &set->lengths, &set->rows));
-    PetscCall(RPipeBuffersJoin(patterns, sizeof *set->columns, &set->columns, &entries));
-    PetscCall(RPipeBuffersJoin(values, sizeof *set->values, &set->values, &entries));
+    PetscCall(Take(patterns, sizeof *set->lengths, &set->lengths, &set->rows));
+    PetscCall(Take(patterns, sizeof *set->columns, &set->columns, &entries));
+    PetscCall(Take(values, sizeof *set->values, &set->values, &entries));
   }
   if (header->sections == 2) PetscCall(RPipeAIJFromRows(comm, header->blockSize, count, sets, kept, A));
   else PetscCall(RPipeMatFromRows(comm, header->family, header->blockSize, sets, A));
-  for (RPipeRows *set = sets; set < sets + count; set++) {
+  for (RPipeRows *set = sets; values->next && set < sets + count; set++) {
     PetscCall(PetscFree(set->lengths));
     PetscCall(PetscFree(set->columns));
     PetscCall(PetscFree(set->values));
@@ -245,7 +239,7 @@ PetscErrorCode RPipeMatUnpack(RPipeBuffer *patterns, RPipeBuffer *values, MPI_Co
   const Header *header;
   const char   *prefix;
   PetscInt     *blockSizes, blocks;
-  Mat           kept;
+  Mat           kept = NULL;
 
   PetscFunctionBegin;
   *A = NULL;
@@ -253,7 +247,7 @@ PetscErrorCode RPipeMatUnpack(RPipeBuffer *patterns, RPipeBuffer *values, MPI_Co
   if (!header->sections) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(RPipeBuffersGet(values, &prefix, NULL));
   PetscCall(RPipeBuffersJoin(values, sizeof *blockSizes, &blockSizes, &blocks));
-  PetscCall(FindBlockToKeep(header->sections == 2 ? old : NULL, values, comm, &kept));
+  if (old && header->sections == 2) PetscCall(MatGetDiagonalBlock(old, &kept));
   PetscCall(UnpackRows(patterns, values, header, comm, kept, A));
   PetscCall(MatSetOptionsPrefix(*A, prefix));
   if (blocks) PetscCall(MatSetVariableBlockSizes(*A, blocks, blockSizes));

@@ -14,11 +14,11 @@ typedef struct {
 /* Folds A into the version. */
 PetscErrorCode RPipeMatAddVersion(Mat A, RPipeMatVersion *version);
 
-/* A matrix without entries, or NULL, comes back as NULL. */
-PetscErrorCode RPipeMatPackPattern(Mat A, RPipeBuffer *buffer);
-PetscErrorCode RPipeMatPackValues(Mat A, RPipeBuffer *buffer);
+/* A matrix without entries, or NULL, comes back as NULL. An MPIAIJ matrix can keep its diagonal block out of the buffers. */
+PetscErrorCode RPipeMatPackPattern(Mat A, PetscBool keepsDiagonal, RPipeBuffer *buffer);
+PetscErrorCode RPipeMatPackValues(Mat A, PetscBool keepsDiagonal, RPipeBuffer *buffer);
 
-/* Collective. old is NULL, or this matrix on another communicator. If it has the same rows here, the two share their diagonal block. */
+/* Collective. old is the matrix that has kept its block, which the new one then shares, or NULL. */
 PetscErrorCode RPipeMatUnpack(RPipeBuffer *patterns, RPipeBuffer *values, MPI_Comm comm, Mat old, Mat *A);
 
 #endif

@@ -18,6 +18,54 @@ PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipe
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+static PetscBool IsOf(const RPipeBuffer *buffer, RPipeKind kind, RPipeGeneration generation)
+{
+  return (PetscBool)(buffer->label->kind == kind && RPipeIsSameGeneration(buffer->label->generation, generation));
+}
+
+static PetscErrorCode DropTwins(RPipeReplicas *replicas, const RPipeLabel *label)
+{
+  PetscFunctionBegin;
+  for (RPipeBuffer **link = &replicas->buffers; *link;) {
+    RPipeBuffer *buffer = *link;
+
+    if (!IsOf(buffer, (RPipeKind)label->kind, label->generation) || buffer->label->part != label->part) link = &buffer->next;
+    else {
+      *link        = buffer->next;
+      buffer->next = NULL;
+      PetscCall(RPipeBufferDestroyList(&buffer));
+    }
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReplicasFindGaps(const RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, RPipePartners *b)
+{
+  const RPipePartners all = *b;
+  RPipeBuffer       **answers, *received;
+  PetscInt            k;
+
+  PetscFunctionBegin;
+  PetscCall(PetscCalloc1(all.clientCount, &answers));
+  PetscCall(PetscMalloc1(all.clientCount, &b->clients));
+  PetscCall(PetscMalloc1(all.placement.copies, &b->partners));
+  b->placement.copies = b->clientCount = 0;
+  for (k = 0; k < all.clientCount; k++) {
+    const RPipeBuffer *held = RPipeReplicasLookUp(replicas, kind, generation, all.clients[k]);
+
+    PetscCall(RPipeBufferStart((RPipeLabel){.parts = held != NULL}, &answers[k]));
+    if (!held) b->clients[b->clientCount++] = all.clients[k];
+  }
+  PetscCall(RPipeExchange(all.comm, all.tag, all.clientCount, all.clients, answers, all.placement.copies, all.partners, NULL, &received));
+  k = 0;
+  for (const RPipeBuffer *answer = received; answer; answer = answer->next, k++)
+    if (!answer->label->parts) b->partners[b->placement.copies++] = all.partners[k];
+  for (k = 0; k < all.clientCount; k++) PetscCall(RPipeBufferDestroyList(&answers[k]));
+  PetscCall(RPipeBufferDestroyList(&received));
+  PetscCall(PetscFree(answers));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners *b, RPipeBuffer *buffer)
 {
   RPipeBuffer **out, *received, *last = buffer;
@@ -28,7 +76,8 @@ PetscErrorCode RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners 
   PetscCall(RPipeExchange(b->comm, b->tag, b->placement.copies, b->partners, out, b->clientCount, b->clients,
                           &replicas->unused[buffer->label->kind], &received));
   PetscCall(PetscFree(out));
-  for (buffer->next = received; last->next;) last = last->next;
+  buffer->next = received;
+  for (RPipeBuffer *fresh = buffer; fresh; fresh = fresh->next) PetscCall(DropTwins(replicas, (last = fresh)->label));
   last->next        = replicas->buffers;
   replicas->buffers = buffer;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -59,11 +108,6 @@ PetscErrorCode RPipeReplicasDropOlder(RPipeReplicas *replicas, RPipeKind kind, R
 PetscErrorCode RPipeReplicasDropAll(RPipeReplicas *replicas, RPipeKind kind)
 {
   return RPipeReplicasDropOlder(replicas, kind, (RPipeGeneration){.epoch = EVERY_EPOCH});
-}
-
-static PetscBool IsOf(const RPipeBuffer *buffer, RPipeKind kind, RPipeGeneration generation)
-{
-  return (PetscBool)(buffer->label->kind == kind && RPipeIsSameGeneration(buffer->label->generation, generation));
 }
 
 PetscErrorCode RPipeReplicasEmpty(RPipeReplicas *replicas)

@@ -9,11 +9,21 @@ typedef struct {
   RPipeBuffer *unused[RPIPE_KIND_COUNT]; /* dropped ones, whose memory the next of their kind take */
 } RPipeReplicas;
 
+/* That of a matrix's buffers, which serve for as long as the layout stays. It changes only when ranks are not replaced. */
+static inline RPipeGeneration RPipeGenerationOfLayout(PetscInt64 ranks)
+{
+  return (RPipeGeneration){.epoch = INT_MAX - ranks};
+}
+
 /* Starts this rank's buffer of the rows of layout. */
 PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, Vec layout, RPipeBuffer **buffer);
 
-/* Collective. Sends the buffer to the partners. Only then is it held, with those of the clients. */
+/* Collective. Sends the buffer to the partners. Only then is it held, with those of the clients, in the place of any with their labels. */
 PetscErrorCode RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners *partners, RPipeBuffer *buffer);
+
+/* Collective. Narrows a copy of the partners to those that lack this rank's buffer, and the clients likewise. The caller frees both lists.
+ */
+PetscErrorCode RPipeReplicasFindGaps(const RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, RPipePartners *partners);
 
 /* Drops the buffers of a kind that are older than the generation, or all of that kind. Those of an older epoch are freed. */
 PetscErrorCode RPipeReplicasDropOlder(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation);

@@ -74,7 +74,7 @@ WRAP(PetscErrorCode, RPipeStateReplace, "replacement", (RPipeState *s, PetscInt 
 WRAP(PetscErrorCode, RPipeReplicasSpread, "spread", (RPipeReplicas *v, const RPipePartners *b, RPipeBuffer *p), (v, b, p))
 WRAP(PetscErrorCode, RPipeTrueNorm, "confirmation", (RPipeState *s, Vec x, PetscReal *norm), (s, x, norm))
 WRAP(void, RPipeWorldRepair, "repair", (void), ())
-WRAP(PetscErrorCode, RPipeRebuild, "rebuild", (MPI_Comm c, const RPipeParts *p, KSP o, KSP *k, RPipeRebuilt *r), (c, p, o, k, r))
+WRAP(PetscErrorCode, RPipeRebuild, "rebuild", (MPI_Comm c, const RPipeParts *p, KSP *k, RPipeRebuilt *r), (c, p, k, r))
 WRAP(PetscErrorCode, RPipeBlockSolveA, "reconstruction", (RPipeBlock *b, const Vec v[2], const Vec y[2]), (b, v, y))
 WRAP(int, PMPI_Comm_create_group, "forming", (MPI_Comm c, MPI_Group g, int tag, MPI_Comm *made), (c, g, tag, made))
 WRAP(int, PMPI_Comm_split, RPipeWorldStarted() ? "forming" : NULL, (MPI_Comm c, int color, int key, MPI_Comm *made), (c, color, key, made))

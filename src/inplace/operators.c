@@ -1,0 +1,140 @@
+#include "inplace/operators.h"
+
+/* Of the matrices that the latest recovery made. The program may have put others in their place since. */
+static RPipeMatVersion rebuilt;
+
+static PetscErrorCode Pack(KSP ksp, PetscBool keepsDiagonal, RPipeBuffer *buffer)
+{
+  PetscErrorCode (*const pack)(Mat, PetscBool, RPipeBuffer *) =
+    buffer->label->kind == RPIPE_KIND_PATTERNS ? RPipeMatPackPattern : RPipeMatPackValues;
+  Mat A, pmat;
+
+  PetscFunctionBegin;
+  PetscCall(KSPGetOperators(ksp, &A, &pmat));
+  PetscCall(pack(A, keepsDiagonal, buffer));
+  PetscCall(pack(pmat != A ? pmat : NULL, keepsDiagonal, buffer));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/*
+  A survivor still has its matrices, so it holds its own bytes only if the next solve is likely to need the room.
+  With onlyGaps, the copies that have outlived a death are not sent again.
+*/
+static PetscErrorCode Spread(KSP ksp, RPipeKind kind, PetscBool onlyGaps, PetscBool keepsRoom)
+{
+  const KSP_RPipe      *rp         = ksp->data;
+  RPipePartners         partners   = *rp->partners;
+  const RPipeGeneration generation = RPipeGenerationOfLayout(partners.placement.size);
+  RPipeBuffer          *buffer;
+
+  PetscFunctionBegin;
+  if (!rp->terms.continued) PetscCall(RPipeReplicasDropAll(rp->replicas, kind));
+  if (onlyGaps) PetscCall(RPipeReplicasFindGaps(rp->replicas, kind, generation, &partners));
+  PetscCall(RPipeReplicasStart(rp->replicas, kind, generation, ksp->vec_rhs, &buffer));
+  if (partners.placement.copies) PetscCall(Pack(ksp, PETSC_FALSE, buffer));
+  PetscCall(RPipeReplicasSpread(rp->replicas, &partners, buffer));
+  if (!keepsRoom) PetscCall(RPipeBufferHollow(buffer));
+  buffer->source = ksp;
+  if (onlyGaps) PetscCall(PetscFree(partners.partners));
+  if (onlyGaps) PetscCall(PetscFree(partners.clients));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode GetVersion(Mat A, Mat pmat, RPipeMatVersion *version)
+{
+  PetscFunctionBegin;
+  *version = (RPipeMatVersion){0};
+  if (A) PetscCall(RPipeMatAddVersion(A, version));
+  if (pmat && pmat != A) PetscCall(RPipeMatAddVersion(pmat, version));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeOperatorsSpread(KSP ksp, PetscBool mayBeRemade, RPipeOperators *known)
+{
+  enum {
+    NOTHING,
+    VALUES,
+    GAPS,
+    ALL
+  };
+  const KSP_RPipe *rp = ksp->data;
+  RPipeMatVersion  version;
+  int              changed = NOTHING;
+  Mat              A, pmat;
+
+  PetscFunctionBegin;
+  PetscCall(KSPGetOperators(ksp, &A, &pmat));
+  PetscCall(GetVersion(A, pmat, &version));
+  const PetscBool asRebuilt = (PetscBool)(rp->terms.continued && version.pattern == rebuilt.pattern && version.values == rebuilt.values);
+
+  if (version.blind) { /* a product shows what the version cannot */
+    PetscCall(RPipeMeasureA(ksp, &known->signature));
+    version.pattern ^= version.values ^ known->signature.hash;
+  }
+  if (version.values != known->version.values) changed = VALUES;
+  if (version.pattern != known->version.pattern ||
+      !RPipeReplicasLookUp(rp->replicas, RPIPE_KIND_PATTERNS, RPipeGenerationOfLayout(rp->partners->placement.size),
+                           rp->partners->placement.rank))
+    changed = asRebuilt ? GAPS : ALL;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &changed, 1, MPI_INT, MPI_MAX, rp->partners->comm));
+  if (changed == NOTHING) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!version.blind) known->signature.size = 0;
+  if (!version.blind && mayBeRemade) PetscCall(RPipeMeasureA(ksp, &known->signature));
+  if (changed != VALUES) PetscCall(Spread(ksp, RPIPE_KIND_PATTERNS, (PetscBool)(changed == GAPS), PETSC_FALSE));
+  PetscCall(Spread(ksp, RPIPE_KIND_VALUES, (PetscBool)(changed == GAPS), (PetscBool)(changed == VALUES)));
+  known->version = version;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeOperatorsFetch(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot,
+                                   const PetscMPIInt newOwner[], RPipeBuffer **list)
+{
+  PetscFunctionBegin;
+  /* After a death in a recovery, a replacement's rows may go to another rank. */
+  for (PetscInt part = 0; part < snapshot->parts; part++) {
+    RPipeBuffer *held =
+      newOwner[part] != snapshot->holder[part] ? RPipeReplicasLookUp(replicas, snapshot->kind, snapshot->generation, part) : NULL;
+
+    if (held && held->source && held->size == sizeof(RPipeLabel)) PetscCall(Pack(held->source, PETSC_FALSE, held));
+  }
+  PetscCall(RPipeReplicasFetch(replicas, comm, snapshot, newOwner, PETSC_TRUE, list));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Packs this process's own part again, in the place of the one that the list has borrowed. */
+static PetscErrorCode Refill(RPipeBuffer *list, PetscBool keepsDiagonal)
+{
+  PetscFunctionBegin;
+  for (RPipeBuffer *part = list; part; part = part->next) {
+    const RPipeBuffer borrowed = *part;
+
+    if (!borrowed.source) continue;
+    *part = (RPipeBuffer){0};
+    PetscCall(RPipeBufferStart(*borrowed.label, &part));
+    PetscCall(Pack(borrowed.source, keepsDiagonal, part));
+    part->next = borrowed.next;
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeOperatorsRebuild(RPipeBuffer *patterns, RPipeBuffer *values, PetscBool samePmat, KSP ksp)
+{
+  const MPI_Comm comm = PetscObjectComm((PetscObject)ksp);
+  PetscMPIInt    size;
+  Mat            A, pmat, oldA = NULL, oldPmat = NULL;
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Comm_size(comm, &size));
+  const PetscBool sameRows = (PetscBool)(values->source && patterns->source && !values->next && size > 1);
+
+  if (sameRows) PetscCall(KSPGetOperators(values->source, &oldA, &oldPmat));
+  PetscCall(Refill(patterns, sameRows));
+  PetscCall(Refill(values, sameRows));
+  PetscCall(RPipeMatUnpack(patterns, values, comm, oldA, &A));
+  PetscCall(RPipeMatUnpack(patterns, values, comm, oldPmat, &pmat));
+  if (A || pmat) PetscCall(KSPSetOperators(ksp, A, samePmat ? A : pmat));
+  PetscCall(GetVersion(A, pmat, &rebuilt));
+  PetscCall(MatDestroy(&A));
+  PetscCall(MatDestroy(&pmat));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

@@ -1,0 +1,25 @@
+/* The copies of Amat and Pmat: sent when they change, and made into matrices again after a death. */
+#ifndef RPIPE_OPERATORS_H
+#define RPIPE_OPERATORS_H
+
+#include "ksp/signature.h"
+#include "ksp/solver.h"
+#include "redundancy/matrixcopy.h"
+
+/* What the partners hold. */
+typedef struct {
+  RPipeMatVersion version;
+  RPipeSignature  signature; /* its size is 0 if a rebuilt A needs no check */
+} RPipeOperators;
+
+/* Collective. Copies what has changed. If the program may remake A itself, the signature has the means to check it. */
+PetscErrorCode RPipeOperatorsSpread(KSP ksp, PetscBool mayBeRemade, RPipeOperators *known);
+
+/* Collective. As RPipeReplicasFetch(), for the two kinds of their buffers. */
+PetscErrorCode RPipeOperatorsFetch(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot,
+                                   const PetscMPIInt newOwner[], RPipeBuffer **list);
+
+/* Collective. Makes them from this rank's parts, and gives them to the KSP. One that stores no entries is left out. */
+PetscErrorCode RPipeOperatorsRebuild(RPipeBuffer *patterns, RPipeBuffer *values, PetscBool samePmat, KSP ksp);
+
+#endif
