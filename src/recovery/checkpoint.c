@@ -88,17 +88,29 @@ PetscErrorCode RPipeSendRows(PetscInt count, const PetscInt rows[], PetscInt vec
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+static PetscErrorCode SetOwnRows(Vec v, PetscInt64 offset, const void *values, size_t bytes)
+{
+  PetscScalar *array;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetArray(v, &array));
+  if (bytes) PetscCall(PetscMemcpy(array + offset, values, bytes));
+  PetscCall(VecRestoreArray(v, &array));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode RPipeCheckpointLoadVectors(const RPipeReplicas *replicas, const RPipeSnapshot *snapshot, const RPipeProgress *progress,
                                           RPipeSaved saved)
 {
   Vec            list[MAX_SAVED];
   const PetscInt vectors = ListSaved(progress, saved, list);
   PetscScalar   *values[MAX_SAVED];
-  PetscInt       count = 0, *rows;
+  PetscInt       count = 0, *rows, first, end;
   PetscMPIInt    rank;
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_rank(PetscObjectComm((PetscObject)saved.x), &rank));
+  PetscCall(VecGetOwnershipRange(saved.x, &first, &end));
   for (PetscInt p = 0; p < snapshot->parts; p++)
     if (snapshot->holder[p] == rank) count += (PetscInt)(snapshot->starts[p + 1] - snapshot->starts[p]);
   PetscCall(PetscMalloc1(count + 1, &rows));
@@ -111,14 +123,16 @@ PetscErrorCode RPipeCheckpointLoadVectors(const RPipeReplicas *replicas, const R
     size_t        bytes;
 
     if (snapshot->holder[p] != rank) continue;
+    const PetscBool stays = (PetscBool)(first <= snapshot->starts[p] && snapshot->starts[p + 1] <= end);
+
     PetscCall(Open(replicas, snapshot, p, &buffer, &unused));
     for (PetscInt k = 0; k < vectors; k++) {
       PetscCall(RPipeBufferNext(buffer, &item, &bytes));
       PetscCheck(bytes == (snapshot->starts[p + 1] - snapshot->starts[p]) * sizeof(PetscScalar), PETSC_COMM_SELF, PETSC_ERR_PLIB,
                  "Part %" PetscInt_FMT " of a checkpoint has a vector of %zu bytes", p, bytes);
-      PetscCall(PetscMemcpy(values[k] + count, item, bytes));
+      PetscCall(stays ? SetOwnRows(list[k], snapshot->starts[p] - first, item, bytes) : PetscMemcpy(values[k] + count, item, bytes));
     }
-    for (PetscInt64 row = snapshot->starts[p]; row < snapshot->starts[p + 1]; row++) rows[count++] = (PetscInt)row;
+    for (PetscInt64 row = snapshot->starts[p]; !stays && row < snapshot->starts[p + 1]; row++) rows[count++] = (PetscInt)row;
   }
   PetscCall(RPipeSendRows(count, rows, vectors, (const PetscScalar *const *)values, list));
   for (PetscInt k = 0; k < vectors; k++) PetscCall(PetscFree(values[k]));
