@@ -16,7 +16,8 @@ GRID, HANG_SECONDS = 64, 60
 MONITORED = " KSP Residual norm"
 PRECONDITIONERS = ("-pc_type jacobi", "-pc_type none", "-pc_type sor", "-pc_type bjacobi -sub_pc_type icc",
                    "-pc_type pbjacobi -mat_block_size 2", "-pc_type asm -pc_asm_type basic -sub_pc_type icc",
-                   "-pc_type gamg", *["-pc_type hypre"] * HYPRE)
+                   "-pc_type gamg")
+WITH_A_FALLBACK = ("-pc_type hypre",) * HYPRE  # a death in its set-up needs a relaunch
 CORRECT, CLEAR_ERROR = "finished correctly", "clear error"
 MISSED = "not counted: a kill came after the solve, or only idle spares died"
 
@@ -40,11 +41,11 @@ def write_matrix(path, mass=2e-2):
 class Run:
     """One solve, whose every choice follows from its seed."""
 
-    def __init__(self, seed, directory, matrix, lengths):
+    def __init__(self, mode, seed, directory, matrix, lengths):
         self.random, self.directory, self.matrix = random.Random(seed), directory, matrix
         self.ranks = self.random.randint(2, 6)
         self.copies = self.random.randint(1, min(3, self.ranks - 1))
-        preconditioner = self.random.choice(PRECONDITIONERS)
+        preconditioner = self.random.choice(PRECONDITIONERS + WITH_A_FALLBACK * (mode == "anytime"))
         self.options = ["-ksp_type", self.random.choice(METHODS), *preconditioner.split(), "-ksp_rpipe_copies",
                         self.copies, "-ksp_rpipe_recovery", self.random.choice(("reconstruct", "rollback")),
                         "-ksp_rpipe_replace_every", self.random.choice((50, 50, 10)), "-ksp_monitor",
@@ -171,7 +172,7 @@ def campaign(mode, runs, seed, scratch):
     while tally.total() - tally[MISSED] < runs and tally[MISSED] < 10 + runs:
         directory = scratch / f"{mode}-{seed}"
         directory.mkdir()
-        run = Run(seed, directory, matrix, lengths)
+        run = Run(mode, seed, directory, matrix, lengths)
         getattr(run, mode.replace("-", "_"))()
         verdict = run.verdict(mode)
         tally[verdict] += 1
