@@ -21,6 +21,10 @@ PETSC_CONF = Path(CONFIG["PETSC_ROOT"], "include/petscconf.h").read_text()
 RUN, SOLVE, LIBRARY = BUILD / "bin/rpipe-run", BUILD / "bin/rpipe-solve", BUILD / "lib/librpipe.so"
 METHODS = ("rpipecg", "rpipecr", "r2pipecg")
 PAPER_MATRICES = ("bcsstk18", "s1rmt3m1", "s1rmq4m1", "bcsstk17")
+KILL = ("-ksp_rpipe_fail_mode", "kill", "-ksp_rpipe_monitor", "-ksp_rpipe_fail")
+ENDLESS = (SOLVE, "-poisson", 20, "-ksp_norm_type", "none", "-ksp_type", "richardson", "-ksp_monitor", "-ksp_max_it",
+           10**8)
+MONITORED = " KSP Residual norm"
 COMPLEX = "#define PETSC_USE_COMPLEX " in PETSC_CONF
 HYPRE = "#define PETSC_HAVE_HYPRE " in PETSC_CONF
 DEBUG = "#define PETSC_USE_DEBUG " in PETSC_CONF

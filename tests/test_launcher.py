@@ -6,15 +6,12 @@ import subprocess
 import sys
 import time
 import unittest
-from harness import (ENVIRONMENT, HYDRA, RUN, SOLVE, Case, build_tutorial, launch, needs_in_place, program, send,
-                     solve_command)
+from harness import (ENDLESS, ENVIRONMENT, HYDRA, KILL, RUN, SOLVE, Case, build_tutorial, launch, needs_in_place,
+                     program, send, solve_command)
 
 RESTARTS = ("--restarts", 2)
 ORDINARY = program("ordinary")
-KILL = ("-ksp_rpipe_fail_mode", "kill", "-ksp_rpipe_fail")
 needs_hydra = unittest.skipUnless(HYDRA, "is about Hydra")
-ENDLESS = (SOLVE, "-poisson", 30, "-ksp_norm_type", "none", "-ksp_type", "richardson", "-ksp_monitor", "-ksp_max_it",
-           10**8)
 
 
 class Launcher(Case):
@@ -209,6 +206,10 @@ class NoFailure(Case):
             self.assertEqual(set(job.out.splitlines()), {expected}, job)
         self.assertIn("/rc,sm/", self.succeeds(*launch(1, "--spares", 1), "sh", "-c", script,
                                                env={"UCX_TLS": "rc,sm"}).out)
+
+    def test_an_unfinished_line_stays_in_the_output(self):
+        job = self.succeeds(*launch(1), "sh", "-c", "printf unfinished; sleep 0.2")
+        self.assertEqual((job.out, job.err), ("unfinished", ""))
 
     def test_mpi_finalize_alone_is_an_end(self):
         for flags in ([], RESTARTS):

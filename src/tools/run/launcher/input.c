@@ -4,20 +4,26 @@
 #include <unistd.h>
 #include "tools/run/launcher/input.h"
 
-Input InputOpen(bool mustRepeat, int limitKilobytes)
+Input InputOpen(bool mustRepeat, int limitKilobytes, int pieceBytes)
 {
-  const off_t origin = isatty(STDIN_FILENO) ? -1 : lseek(STDIN_FILENO, 0, SEEK_CUR);
+  const off_t origin  = isatty(STDIN_FILENO) ? -1 : lseek(STDIN_FILENO, 0, SEEK_CUR);
+  const bool  records = mustRepeat && origin < 0;
 
-  return (Input){.recording = mustRepeat && origin < 0, .origin = origin, .limit = 1024 * (size_t)limitKilobytes, .pipe = -1};
+  return (Input){.relayed    = records || pieceBytes,
+                 .origin     = origin,
+                 .limit      = records ? 1024 * (size_t)limitKilobytes : 0,
+                 .pieceBytes = pieceBytes,
+                 .pipe       = -1};
 }
 
 int InputConnect(Input *input)
 {
   int ends[2];
 
-  if (!input->recording) return -1;
+  if (!input->relayed) return -1;
   if (pipe2(ends, O_CLOEXEC)) Die(1, "cannot pass the standard input on");
   input->pipe = ends[1];
+  if (input->pieceBytes) fcntl(input->pipe, F_SETPIPE_SZ, input->pieceBytes);
   MakeNonblocking(input->pipe);
   return ends[0];
 }
@@ -72,11 +78,14 @@ void InputTransfer(Input *input, const Poller *poller)
 bool InputRewind(Input *input)
 {
   input->passedOn = 0;
-  if (input->overLimit)
+  if (input->origin >= 0) {
+    input->record.size = 0;
+    input->ended       = false;
+    if (lseek(STDIN_FILENO, input->origin, SEEK_SET) >= 0) return true;
+    Say("not launching again: the standard input cannot be rewound: %s", strerror(errno));
+  } else if (input->overLimit)
     Say("not launching again: only %zu kB of standard input can be replayed, and there was more; redirect it from a file",
         input->limit / 1024);
-  else if (!input->recording && lseek(STDIN_FILENO, input->origin, SEEK_SET) < 0)
-    Say("not launching again: the standard input cannot be rewound: %s", strerror(errno));
   else return true;
   return false;
 }

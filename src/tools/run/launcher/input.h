@@ -6,15 +6,15 @@
 #include "tools/run/base/util.h"
 
 typedef struct {
-  bool   recording;
-  off_t  origin; /* of a file */
-  Buffer record; /* all of it so far; once over the limit, only what is not yet passed on */
+  bool   relayed; /* through a pipe; otherwise mpiexec reads it itself */
+  off_t  origin;  /* of a file */
+  Buffer record;  /* all of it so far; once over the limit, only what is not yet passed on */
   size_t limit, passedOn;
   bool   ended, overLimit;
-  int    pipe; /* to mpiexec */
+  int    pipe, pieceBytes; /* to mpiexec, and its size if that is not 0 */
 } Input;
 
-Input InputOpen(bool mustRepeat, int limitKilobytes);
+Input InputOpen(bool mustRepeat, int limitKilobytes, int pieceBytes);
 
 /* For one launch. Returns the descriptor that mpiexec reads, to be closed by the caller, or -1 for the launcher's own. */
 int  InputConnect(Input *input);

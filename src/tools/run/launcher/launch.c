@@ -196,9 +196,10 @@ static void RunMpiexec(Supervisor *s)
     if (s->verdict.started == s->job->workers + s->job->spares || s->verdict.decided) deadline = INFINITY;
     if (Now() > deadline) FailLateStart(s, toStart);
   }
-  if (!s->mpiexec) return;
-  kill(s->mpiexec, SIGTERM);
-  s->terminated = true;
+  if (s->mpiexec) kill(s->mpiexec, SIGTERM);
+  else
+    while (poll(&(struct pollfd){s->errors, POLLIN, 0}, 1, 0) > 0 && TakeErrors(s)) continue;
+  s->terminated = true; /* remote shells may yet remark on the end of MPI's daemons */
   deadline      = Now();
   while (s->mpiexec && Now() < deadline + (s->lostHost ? AFTER_SIGTERM_AND_LOSS : AFTER_SIGTERM)) Turn(s, Now() + 0.05);
   s->mpiexec = 0;

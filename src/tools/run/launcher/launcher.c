@@ -25,7 +25,7 @@ int RunLauncher(int argc, char **argv)
   setvbuf(stderr, NULL, _IOLBF, BUFSIZ);
   if (prctl(PR_SET_CHILD_SUBREAPER, 1)) Die(1, "cannot watch the job");
   Job   job   = PlanJob(&options);
-  Input input = InputOpen(job.restarts > 0, TheStarter()->replayKilobytes);
+  Input input = InputOpen(job.restarts > 0, TheStarter()->replayKilobytes, TheStarter()->inputPieceBytes);
 
   for (int restart = 0;; restart++) {
     PlanLaunch(&job, restart);

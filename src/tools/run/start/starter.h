@@ -18,6 +18,7 @@ typedef struct {
   bool               listsTheDead;    /* in a string of limited length */
   bool               printsBanner;    /* see banner.c */
   int                replayKilobytes; /* of standard input that it can pass on at once */
+  int                inputPieceBytes; /* the most that it may get in one read, or 0 */
   const char        *exportFlag;      /* for a variable, unless it passes all on */
   const char *const *listingOptions;  /* that name hosts */
   const char *const *placingOptions;  /* that place or bind ranks on them */
