@@ -10,10 +10,10 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from harness import (HYPRE, IN_PLACE, METHODS, Job, launch, read_entries, read_vector, residual, send, solve_command)
+from harness import (HYPRE, IN_PLACE, METHODS, MONITORED, Job, launch, read_entries, read_vector, residual, send,
+                     solve_command)
 
 GRID, HANG_SECONDS = 64, 60
-MONITORED = " KSP Residual norm"
 PRECONDITIONERS = ("-pc_type jacobi", "-pc_type none", "-pc_type sor", "-pc_type bjacobi -sub_pc_type icc",
                    "-pc_type pbjacobi -mat_block_size 2", "-pc_type asm -pc_asm_type basic -sub_pc_type icc",
                    "-pc_type gamg")

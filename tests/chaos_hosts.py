@@ -12,9 +12,9 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from chaos import MONITORED, PRECONDITIONERS, write_matrix
+from chaos import PRECONDITIONERS, write_matrix
 from cluster import Cluster, eventually
-from harness import IN_PLACE, METHODS, Job, launch, read_entries, read_vector, residual, solve_command
+from harness import IN_PLACE, METHODS, MONITORED, Job, launch, read_entries, read_vector, residual, solve_command
 
 NODE_TIMEOUT, HANG_SECONDS = 2, 120
 FAULTS = ("crash", "silence", "cut_off")

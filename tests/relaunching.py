@@ -7,6 +7,7 @@ import subprocess
 from harness import CONFIG, LIBRARY, ROOT, Case, mpiexec, program
 
 PERIOD = 50
+STORED = ("-ksp_rpipe_state_dir", "state", "-ksp_rpipe_replace_every", 10)
 BEFORE_THE_SOLVE, IN_THE_ASSEMBLY, IN_THE_SET_UP = -1, -2, -3
 
 

@@ -6,11 +6,9 @@ import subprocess
 import sys
 import time
 from cluster import Cluster
-from harness import HYDRA, IN_PLACE, SOLVE, Case, launch, needs_in_place, program, send, solve_command, thorough
+from harness import (ENDLESS, HYDRA, IN_PLACE, MONITORED, SOLVE, Case, launch, needs_in_place, program, send,
+                     solve_command, thorough)
 
-MONITORED = " KSP Residual norm"
-ENDLESS = (SOLVE, "-poisson", 20, "-ksp_norm_type", "none", "-ksp_type", "richardson", "-ksp_monitor", "-ksp_max_it",
-           10**8)
 RESUME = ("--restarts", 2, "--state-dir", "/dev/shm/state")
 MODES = [RESUME] + [("--spares", 0, *RESUME)] * IN_PLACE
 # Both check b - Ax themselves, and can stop a rank at a chosen place, so that a blow falls there.

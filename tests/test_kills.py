@@ -5,12 +5,10 @@ import signal
 import time
 import unittest
 from gate import Gate
-from harness import (BUILD, HYDRA, IN_PLACE, METHODS, PAPER_MATRICES, SOLVE, Case, launch, matrix, mpiexec,
-                     needs_in_place, program, send, solve_command, thorough)
+from harness import (BUILD, HYDRA, IN_PLACE, KILL, METHODS, MONITORED, PAPER_MATRICES, SOLVE, Case, launch, matrix,
+                     mpiexec, needs_in_place, program, send, solve_command, thorough)
 
-KILL = ("-ksp_rpipe_fail_mode", "kill", "-ksp_rpipe_monitor", "-ksp_rpipe_fail")
 needs_ulfm = unittest.skipIf(HYDRA, "needs native ULFM")
-MONITORED = " KSP Residual norm"
 
 
 def status(pid):

@@ -3,13 +3,11 @@ import re
 import shutil
 import signal
 from gate import Gate
-from harness import (HYDRA, METHODS, SOLVE, build_tutorial, launch, matrix, needs_in_place, program, send,
+from harness import (HYDRA, KILL, METHODS, SOLVE, build_tutorial, launch, matrix, needs_in_place, program, send,
                      solve_command)
-from relaunching import ResumeCase, resumed_at
+from relaunching import STORED, ResumeCase, resumed_at
 
-KILL = ("-ksp_rpipe_fail_mode", "kill", "-ksp_rpipe_monitor", "-ksp_rpipe_fail")
 RESTARTS = ("--restarts", 2, "--state-dir", "state")
-STORED = ("-ksp_rpipe_state_dir", "state", "-ksp_rpipe_replace_every", 10)
 
 
 class Relaunch(ResumeCase):

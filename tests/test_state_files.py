@@ -6,9 +6,8 @@ import stat
 import subprocess
 from gate import Gate
 from harness import COMPLEX, ROOT, SOLVE, launch, matrix, mpiexec, send, solve_command
-from relaunching import BEFORE_THE_SOLVE, ResumeCase, resumed_at
+from relaunching import BEFORE_THE_SOLVE, STORED, ResumeCase, resumed_at
 
-STORED = ("-ksp_rpipe_state_dir", "state", "-ksp_rpipe_replace_every", 10)
 SMALL = ("-local", "-n", 20, "-steps", 4)
 FIXTURE = ("-local", "-n", 8, "-steps", 3, "-ksp_rpipe_replace_every", 10)
 

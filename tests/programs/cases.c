@@ -10,14 +10,6 @@ static PetscReal Real(const char name[], PetscReal fallback)
   return fallback;
 }
 
-static PetscBool Has(const char name[])
-{
-  PetscBool has;
-
-  PetscCallAbort(PETSC_COMM_WORLD, PetscOptionsHasName(NULL, NULL, name, &has));
-  return has;
-}
-
 static PetscErrorCode ReadOnce(const char path[], Mat *A)
 {
   static char known[PETSC_MAX_PATH_LEN];
@@ -67,15 +59,15 @@ static PetscErrorCode MakeMatrix(Mat *A)
   PetscCall(PetscOptionsGetString(NULL, NULL, "-f", path, sizeof path, NULL));
   if (empty >= 0) rows = PetscGlobalRank == empty ? 0 : n * n / (PetscGlobalSize - 1);
   if (*path) PetscCall(ReadOnce(path, A));
-  else if (Has("-cube")) PetscCall(MatrixIOPoisson(PETSC_COMM_WORLD, (PetscInt)Real("-cube", 0), A));
-  else PetscCall(TestLaplacian(PETSC_COMM_WORLD, n, Has("-neumann") ? -1 : Real("-variation", 0), rows, A));
-  if (Has("-shift")) PetscCall(MatShift(*A, Real("-shift", 0)));
-  if (Has("-skew")) PetscCall(Skew(*A, Real("-skew", 0)));
-  if (Has("-negate")) PetscCall(MatScale(*A, -1));
-  if (Has("-zero_rows")) {
+  else if (TestHas("-cube")) PetscCall(MatrixIOPoisson(PETSC_COMM_WORLD, (PetscInt)Real("-cube", 0), A));
+  else PetscCall(TestLaplacian(PETSC_COMM_WORLD, n, TestHas("-neumann") ? -1 : Real("-variation", 0), rows, A));
+  if (TestHas("-shift")) PetscCall(MatShift(*A, Real("-shift", 0)));
+  if (TestHas("-skew")) PetscCall(Skew(*A, Real("-skew", 0)));
+  if (TestHas("-negate")) PetscCall(MatScale(*A, -1));
+  if (TestHas("-zero_rows")) {
     for (PetscInt row = 0; row < n; row++) PetscCall(MatZeroRows(*A, PetscGlobalRank ? 0 : 1, &row, 1, NULL, NULL));
   }
-  if (Has("-neumann")) {
+  if (TestHas("-neumann")) {
     PetscCall(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, NULL, &constants));
     PetscCall(MatSetNullSpace(*A, constants));
     PetscCall(MatNullSpaceDestroy(&constants));
@@ -83,7 +75,7 @@ static PetscErrorCode MakeMatrix(Mat *A)
   PetscCall(MatGetLocalSize(*A, &rows, NULL));
   PetscCall(PetscMalloc1(rows + 1, &sizes));
   for (; rows > 0; rows -= sizes[blocks++]) sizes[blocks] = PetscMin(rows, 1 + blocks % 5);
-  if (Has("-variable_blocks")) PetscCall(MatSetVariableBlockSizes(*A, blocks, sizes));
+  if (TestHas("-variable_blocks")) PetscCall(MatSetVariableBlockSizes(*A, blocks, sizes));
   PetscCall(PetscFree(sizes));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -94,25 +86,25 @@ static PetscErrorCode MakeVectors(Mat A, Vec *b, Vec *x)
 
   PetscFunctionBegin;
   PetscCall(MatCreateVecs(A, x, b));
-  if (Has("-random")) PetscCall(MatrixIORandomVector(*b));
+  if (TestHas("-random")) PetscCall(MatrixIORandomVector(*b));
   else PetscCall(VecSet(*b, 1));
   PetscCall(VecScale(*b, Real("-scale", 1)));
   PetscCall(MatGetNullSpace(A, &constants));
   if (constants) PetscCall(MatNullSpaceRemove(constants, *b));
-  if (Has("-inconsistent")) PetscCall(VecShift(*b, Real("-inconsistent", 0)));
-  if (Has("-hide_null_space")) PetscCall(MatSetNullSpace(A, NULL) || MatSetTransposeNullSpace(A, NULL));
-  for (PetscInt row = 0; Has("-zero_boundary") && row < (PetscInt)Real("-n", 30); row++) PetscCall(VecSetValue(*b, row, 0, INSERT_VALUES));
-  if (Has("-poison")) PetscCall(VecSetValue(*b, 3, NAN, INSERT_VALUES));
+  if (TestHas("-inconsistent")) PetscCall(VecShift(*b, Real("-inconsistent", 0)));
+  if (TestHas("-hide_null_space")) PetscCall(MatSetNullSpace(A, NULL) || MatSetTransposeNullSpace(A, NULL));
+  for (PetscInt row = 0; TestHas("-zero_boundary") && row < (PetscInt)Real("-n", 30); row++)
+    PetscCall(VecSetValue(*b, row, 0, INSERT_VALUES));
+  if (TestHas("-poison")) PetscCall(VecSetValue(*b, 3, NAN, INSERT_VALUES));
   PetscCall(VecAssemblyBegin(*b));
   PetscCall(VecAssemblyEnd(*b));
-  if (Has("-ksp_initial_guess_nonzero")) PetscCall(MatrixIORandomVector(*x));
-  if (Has("-exact_guess")) PetscCall(MatMult(A, *x, *b));
+  if (TestHas("-ksp_initial_guess_nonzero")) PetscCall(MatrixIORandomVector(*x));
+  if (TestHas("-exact_guess")) PetscCall(MatMult(A, *x, *b));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscInt       applications; /* of the outer preconditioner, in the latest solve */
-static PC             counted;
-static PetscLogDouble flopsBefore;
+static PetscInt applications; /* of the outer preconditioner, in the latest solve */
+static PC       counted;
 
 /* NOLINTBEGIN(bugprone-reserved-identifier): the linker chooses these names */
 __typeof__(PCApply) __real_PCApply, __wrap_PCApply;
@@ -129,8 +121,8 @@ static PetscErrorCode MakeSolver(Mat A, KSP *ksp)
   PC  pc;
 
   PetscFunctionBegin;
-  if (Has("-shell_matrix")) PetscCall(TestShell(A, &amat));
-  if (Has("-pmat_shift")) {
+  if (TestHas("-shell_matrix")) PetscCall(TestShell(A, &amat));
+  if (TestHas("-pmat_shift")) {
     PetscCall(MatDuplicate(A, MAT_COPY_VALUES, &pmat));
     PetscCall(MatShift(pmat, Real("-pmat_shift", 0)));
   }
@@ -139,9 +131,9 @@ static PetscErrorCode MakeSolver(Mat A, KSP *ksp)
   PetscCall(KSPSetNormType(*ksp, KSP_NORM_UNPRECONDITIONED));
   PetscCall(KSPSetTolerances(*ksp, 1e-8, PETSC_DEFAULT, 1e12, 20000));
   PetscCall(KSPGetPC(*ksp, &pc));
-  if (Has("-shell_pc")) PetscCall(TestShellPC(pc, A));
+  if (TestHas("-shell_pc")) PetscCall(TestShellPC(pc, A));
   else PetscCall(PCSetType(pc, PCJACOBI));
-  PetscCall(KSPSetComputeSingularValues(*ksp, Has("-condition")));
+  PetscCall(KSPSetComputeSingularValues(*ksp, TestHas("-condition")));
   PetscCall(KSPSetFromOptions(*ksp));
   PetscCall(MatDestroy(&amat));
   PetscCall(MatDestroy(&pmat));
@@ -155,12 +147,8 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
   PetscInt           rows, range[]     = {ksp->reason, -ksp->reason, ksp->its, -ksp->its};
   PetscReal          residual, largest = 1, smallest = 1, length, objective = 0;
   unsigned long      bits;
-  PetscLogDouble     flops;
 
   PetscFunctionBegin;
-  PetscCall(PetscGetFlops(&flops));
-  flops -= flopsBefore;
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &flops, 1, MPI_DOUBLE, MPI_MAX, PETSC_COMM_WORLD));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, range, 4, MPIU_INT, MPI_MAX, PETSC_COMM_WORLD));
   EXPECT(range[0] == -range[1] && range[2] == -range[3]); /* the same outcome on every rank */
   PetscCall(TestResidual(A, b, x, &residual));
@@ -172,13 +160,12 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
   PetscCall(PetscPrintf(
     PETSC_COMM_WORLD, "{\"iterations\": %d, \"reason\": \"%s\", \"residual\": %.17e, \"bits\": %lu, \"remark\": \"%s\", ", (int)ksp->its,
     KSPConvergedReasons[ksp->reason], isfinite(residual) ? (double)residual : 1e300, bits, rp && rp->remark ? rp->remark : ""));
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"applications\": %d, \"flops\": %.0f, \"copying\": %d, ", (int)applications, flops,
-                        rp && rp->state->scatter));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"applications\": %d, \"copying\": %d, ", (int)applications, rp && rp->state->scatter));
   PetscCall(VecNorm(x, NORM_2, &length));
-  if (Has("-radius")) PetscCall(KSPCGGetObjFcn(ksp, &objective));
+  if (TestHas("-radius")) PetscCall(KSPCGGetObjFcn(ksp, &objective));
   PetscCall(
     PetscPrintf(PETSC_COMM_WORLD, "\"length\": %.9e, \"objective\": %.9e, ", isfinite(length) ? (double)length : 1e300, (double)objective));
-  if (Has("-condition")) PetscCall(KSPComputeExtremeSingularValues(ksp, &largest, &smallest));
+  if (TestHas("-condition")) PetscCall(KSPComputeExtremeSingularValues(ksp, &largest, &smallest));
   PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"largest\": %.9e, \"smallest\": %.9e, \"norm\": %.9e, ", (double)largest, (double)smallest,
                         isfinite(ksp->rnorm) ? (double)ksp->rnorm : 1e300));
   PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"method\": \"%s\", \"since\": %d, \"replacements\": %d, \"recoveries\": [",
@@ -210,10 +197,9 @@ static PetscErrorCode RunCase(const char line[])
   PetscCall(MakeVectors(A, &b, &x));
   PetscCall(MakeSolver(A, &ksp));
   counted = ksp->pc;
-  if (Has("-radius")) PetscCall(KSPCGSetRadius(ksp, Real("-radius", 0)));
+  if (TestHas("-radius")) PetscCall(KSPCGSetRadius(ksp, Real("-radius", 0)));
   for (PetscInt solve = 0; solve < (PetscInt)Real("-solves", 1); solve++) {
     applications = 0;
-    PetscCall(PetscGetFlops(&flopsBefore));
     PetscCall(KSPSolve(ksp, b, x));
   }
   PetscCall(Report(ksp, A, b, x));

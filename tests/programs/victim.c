@@ -108,17 +108,9 @@ PetscErrorCode      __wrap_PCApply(PC pc, Vec x, Vec y)
 }
 /* NOLINTEND(bugprone-reserved-identifier) */
 
-static PetscBool Has(const char name[])
-{
-  PetscBool has;
-
-  PetscCallAbort(PETSC_COMM_SELF, PetscOptionsHasName(NULL, NULL, name, &has));
-  return has;
-}
-
 static PetscErrorCode MakeMatrix(PetscInt rows, Mat *A)
 {
-  return TestLaplacian(PETSC_COMM_WORLD, GRID, Has("-neumann") ? -1 : 0.01, rows, A);
+  return TestLaplacian(PETSC_COMM_WORLD, GRID, TestHas("-neumann") ? -1 : 0.01, rows, A);
 }
 
 static PetscErrorCode CountCalls(KSP ksp, PetscInt iteration, PetscReal norm, void *calls)
@@ -161,7 +153,7 @@ static PetscErrorCode Configure(KSP ksp, void *calls)
   PetscFunctionBegin;
   PetscCall(VecGetLocalSize(ksp->vec_rhs, &rows));
   PetscCall(MakeMatrix(rows, &matrix));
-  if (Has("-wrong_shell")) PetscCall(MatShift(matrix, 1));
+  if (TestHas("-wrong_shell")) PetscCall(MatShift(matrix, 1));
   PetscCall(TestShell(matrix, &shell));
   PetscCall(KSPSetOperators(ksp, shell, shell));
   PetscCall(TestShellPC(ksp->pc, matrix));
@@ -185,7 +177,8 @@ static PetscErrorCode ConfigureBlocks(KSP ksp)
     PetscCall(PCSetType(blocks[i]->pc, PCICC) || PCFactorSetLevels(blocks[i]->pc, 2) || PCFactorSetFill(blocks[i]->pc, 3));
     PetscCall(PCFactorSetMatOrderingType(blocks[i]->pc, MATORDERINGND));
   }
-  if (Has("-shell_block") && PetscGlobalRank == 2) PetscCall(KSPGetOperators(blocks[1], &block, NULL) || TestShellPC(blocks[1]->pc, block));
+  if (TestHas("-shell_block") && PetscGlobalRank == 2)
+    PetscCall(KSPGetOperators(blocks[1], &block, NULL) || TestShellPC(blocks[1]->pc, block));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -214,7 +207,7 @@ static PetscErrorCode ConfigureMultigrid(KSP ksp)
 
 static PetscErrorCode SetUp(KSP *ksp, Mat *A, Vec *b, Vec *x)
 {
-  const PetscInt share = Has("-empty_rank") ? (PetscGlobalRank == 1 ? 0 : GRID * GRID / (PetscGlobalSize - 1)) : PETSC_DECIDE;
+  const PetscInt share = TestHas("-empty_rank") ? (PetscGlobalRank == 1 ? 0 : GRID * GRID / (PetscGlobalSize - 1)) : PETSC_DECIDE;
   MatNullSpace   constants;
   Mat            pmat;
 
@@ -222,25 +215,25 @@ static PetscErrorCode SetUp(KSP *ksp, Mat *A, Vec *b, Vec *x)
   PetscCall(MakeMatrix(share, A));
   PetscCall(MatCreateVecs(*A, x, b));
   PetscCall(VecSetRandom(*b, NULL));
-  if (Has("-neumann")) {
+  if (TestHas("-neumann")) {
     PetscCall(MatNullSpaceCreate(PETSC_COMM_WORLD, PETSC_TRUE, 0, NULL, &constants));
     PetscCall(MatSetNullSpace(*A, constants) || MatNullSpaceRemove(constants, *b) || MatNullSpaceDestroy(&constants));
   }
   PetscCall(MatDuplicate(*A, MAT_COPY_VALUES, &pmat) || MatShift(pmat, 0.1));
   PetscCall(KSPCreate(PETSC_COMM_WORLD, ksp));
-  PetscCall(KSPSetOperators(*ksp, *A, Has("-pmat") ? pmat : *A) || MatDestroy(&pmat));
+  PetscCall(KSPSetOperators(*ksp, *A, TestHas("-pmat") ? pmat : *A) || MatDestroy(&pmat));
   PetscCall(KSPSetType(*ksp, KSPRPIPECG) || PCSetType((*ksp)->pc, PCPBJACOBI));
   PetscCall(KSPSetNormType(*ksp, KSP_NORM_UNPRECONDITIONED) || KSPSetTolerances(*ksp, 1e-8, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT));
   PetscCall(KSPSetResidualHistory(*ksp, NULL, 1000, PETSC_TRUE));
   PetscCall(PetscOptionsSetValue(NULL, "-ksp_converged_reason", NULL)); /* which a spare does not find on its command line */
   PetscCall(KSPSetFromOptions(*ksp));
-  if (Has("-blocks")) PetscCall(ConfigureBlocks(*ksp));
-  if (Has("-multigrid")) PetscCall(ConfigureMultigrid(*ksp));
-  if (Has("-lagged")) { /* P stays that of a matrix 1000 times smaller */
+  if (TestHas("-blocks")) PetscCall(ConfigureBlocks(*ksp));
+  if (TestHas("-multigrid")) PetscCall(ConfigureMultigrid(*ksp));
+  if (TestHas("-lagged")) { /* P stays that of a matrix 1000 times smaller */
     PetscCall(MatScale(*A, 0x1p-10) || KSPSetUp(*ksp) || PCApply((*ksp)->pc, *b, *x) || KSPSetReusePreconditioner(*ksp, PETSC_TRUE) ||
               MatScale(*A, 0x1p10));
   }
-  if (Has("-shell_pc")) PetscCall(TestShellPC((*ksp)->pc, *A));
+  if (TestHas("-shell_pc")) PetscCall(TestShellPC((*ksp)->pc, *A));
   PetscCall(PetscObjectReference((PetscObject)((*ksp)->vec_rhs = *b)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -260,7 +253,7 @@ static PetscErrorCode Check(KSP ksp, Mat A, Vec b, Vec x, Vec original)
   PetscCall(MatGetBlockSize(A, &blockSize) || MatGetNullSpace(A, &constants));
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-mat_block_size", &expectedSize, NULL));
   EXPECT(ksp->reason > 0 && residual <= 1.1e-8 && distance == 0 && (PetscInt)ksp->res_hist_len == ksp->its + 1);
-  EXPECT(blockSize == expectedSize && !constants == !Has("-neumann"));
+  EXPECT(blockSize == expectedSize && !constants == !TestHas("-neumann"));
   PetscCall(PetscPrintf(PETSC_COMM_WORLD, "checked: %d iterations on %d ranks\n", (int)ksp->its, PetscGlobalSize));
   PetscCall(MatDestroy(&own));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -286,18 +279,18 @@ int main(int argc, char **argv)
   if (!ksp) {
     PetscCall(SetUp(&ksp, &A, &b, &x));
     if (shells) PetscCall(Configure(ksp, &calls));
-    if (Has("-own_monitor")) PetscCall(KSPMonitorSet(ksp, CountCalls, &calls, NULL));
+    if (TestHas("-own_monitor")) PetscCall(KSPMonitorSet(ksp, CountCalls, &calls, NULL));
     PetscCall(VecDuplicate(b, &original) || VecCopy(b, original) || VecDuplicate(b, &forgotten) || VecCopy(b, forgotten));
     oldA = A;
   }
   for (; solve < 2; solve++, solved = PETSC_FALSE) {
-    if (Has("-recycle_comm")) PetscCall(RecycleComm(ksp, solve));
+    if (TestHas("-recycle_comm")) PetscCall(RecycleComm(ksp, solve));
     if (!solved) PetscCall(KSPSolve(ksp, b, x));
     PetscCall(KSPRPipeRefresh(&ksp, &A, &b, &x));
     PetscCall(Check(ksp, A, b, x, original));
     EXPECT(!shells || calls > 0);
-    if (Has("-stale_norm") && forgotten) PetscCall(VecScale(forgotten, 3) || VecDot(forgotten, forgotten, &(PetscScalar){0}));
-    if (Has("-stale_product") && forgotten) PetscCall(VecDuplicate(forgotten, &original) || MatMult(oldA, forgotten, original));
+    if (TestHas("-stale_norm") && forgotten) PetscCall(VecScale(forgotten, 3) || VecDot(forgotten, forgotten, &(PetscScalar){0}));
+    if (TestHas("-stale_product") && forgotten) PetscCall(VecDuplicate(forgotten, &original) || MatMult(oldA, forgotten, original));
     PASS("outside");
     PetscCall(VecScale(b, 2) || VecScale(original, 2) || VecNorm(b, NORM_1, &norm));
   }

@@ -7,6 +7,14 @@ void TestFail(const char condition[], const char file[], int line)
   exit(1);
 }
 
+PetscBool TestHas(const char name[])
+{
+  PetscBool has;
+
+  PetscCallAbort(PETSC_COMM_SELF, PetscOptionsHasName(NULL, NULL, name, &has));
+  return has;
+}
+
 PetscErrorCode TestLaplacian(MPI_Comm comm, PetscInt n, PetscReal variation, PetscInt rows, Mat *A)
 {
   PetscInt first, end, bs;

@@ -24,6 +24,9 @@ PetscErrorCode TestShellPC(PC pc, Mat matrix);
 /* |b - Ax| / |b|, without the solver. */
 PetscErrorCode TestResidual(Mat A, Vec b, Vec x, PetscReal *residual);
 
+/* Whether the option is given. */
+PetscBool TestHas(const char name[]);
+
 /* |x - y| / |y| */
 PetscErrorCode TestDistance(Vec x, Vec y, PetscReal *distance);
 
