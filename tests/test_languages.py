@@ -33,6 +33,6 @@ class Languages(Case):
 
     def test_a_fortran_tutorial_resumes_after_a_kill(self):
         job = self.succeeds(*launch(2, *RESUME), build_tutorial("ex2f.F90"), "-m", 60, "-n", 60, "-ksp_type", "rpipecg",
-                            "-pc_type", "jacobi", "-ksp_rtol", 1e-10, *KILL, "1@70")
+                            "-pc_type", "jacobi", "-ksp_rtol", 1e-10, *KILL, "0@70")
         self.assertIn("resumed from the state files at iteration 50", job.out)
         self.assertLess(float(re.search(r"Norm of error +(\S+)", job.out)[1]), 1e-6, job)
