@@ -46,6 +46,9 @@ COUNTED(Barrier, PMPI_Ibarrier, (MPI_Comm c), c)
 COUNTED(Bcast, PMPI_Ibcast, (void *r, int n, MPI_Datatype t, int root, MPI_Comm c), r, n, t, root, c)
 COUNTED(Allgather, PMPI_Iallgather, (const void *s, int n, MPI_Datatype t, void *r, int m, MPI_Datatype u, MPI_Comm c), s, n, t, r, m, u, c)
 COUNTED(Alltoall, PMPI_Ialltoall, (const void *s, int n, MPI_Datatype t, void *r, int m, MPI_Datatype u, MPI_Comm c), s, n, t, r, m, u, c)
+#if MPI_VERSION >= 4
+COUNTED(Allreduce_c, PMPI_Iallreduce_c, (const void *s, void *r, MPI_Count n, MPI_Datatype t, MPI_Op op, MPI_Comm c), s, r, n, t, op, c)
+#endif
 /* clang-format on */
 
 static PetscErrorCode Apply(PC pc, Vec x, Vec y)
