@@ -38,7 +38,7 @@ static PetscErrorCode ReclaimBlock(Mat block)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* For one that multigrid has made by a product, which keeps its intermediate results. */
+/* For one that multigrid has made by a product, which keeps its intermediate results. No message touches its blocks. */
 static PetscErrorCode ReclaimMat(Mat M)
 {
   PetscBool aij = PETSC_FALSE;
@@ -49,7 +49,12 @@ static PetscErrorCode ReclaimMat(Mat M)
   if (!aij) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(MatProductClear(M));
   PetscCall(MatMPIAIJGetSeqAIJ(M, &blocks[0], &blocks[1], NULL));
-  for (int k = 0; k < 2; k++) PetscCall(ReclaimBlock(blocks[k]));
+  for (int k = 0; k < 2; k++) {
+    Mat empty;
+
+    PetscCall(MatCreateSeqAIJ(PetscObjectComm((PetscObject)blocks[k]), 0, 0, 0, NULL, &empty));
+    PetscCall(MatHeaderReplace(blocks[k], &empty));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
