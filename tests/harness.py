@@ -245,15 +245,21 @@ class Case(unittest.TestCase):
         """For a job that ran with -malloc_dump."""
         self.assertNotRegex(job.out + job.err, r"\[ *\d+\] *\d+ bytes", job)
 
-    def cases(self, ranks, lines, limit=240):
-        """Does a solve for each line of options, in one job that must not leak, and returns what each reported."""
-        file = self.dir / f"cases-{uuid.uuid4().hex}"
-        file.write_text("".join(f"{line}\n" for line in lines))
-        job = self.succeeds(*mpiexec(ranks), program("cases"), "-cases", file, "-malloc_dump", limit=limit)
-        self.assert_no_leak(job)
+    def write_cases(self, lines, name="cases"):
+        (self.dir / name).write_text("".join(f"{line}\n" for line in lines))
+        return name
+
+    def results_of(self, job, lines):
         results = [json.loads(line) for line in job.out.splitlines() if line.startswith("{")]
         self.assertEqual(len(results), len(lines), job)
         return [{**result, "case": line} for result, line in zip(results, lines)]
+
+    def cases(self, ranks, lines, limit=240):
+        """Does a solve for each line of options, in one job that must not leak, and returns what each reported."""
+        file = self.write_cases(lines, f"cases-{uuid.uuid4().hex}")
+        job = self.succeeds(*mpiexec(ranks), program("cases"), "-cases", file, "-malloc_dump", limit=limit)
+        self.assert_no_leak(job)
+        return self.results_of(job, lines)
 
     def report(self):
         return json.loads((self.dir / "report.json").read_text())

@@ -49,11 +49,8 @@ class ResumeCase(Case):
         self.assertNotIn('"bits"', job.out)
 
     def perturbed(self, lines):
-        (self.dir / "cases").write_text("".join(f"{line}\n" for line in lines))
-        job = self.start(*mpiexec(2), program("perturbed")).finish(600)
-        results = [json.loads(line) for line in job.out.splitlines() if line.startswith("{")]
-        self.assertEqual(len(results), len(lines), job)
-        return results
+        self.write_cases(lines)
+        return self.results_of(self.start(*mpiexec(2), program("perturbed")).finish(600), lines)
 
     def assert_same_run(self, result, undisturbed):
         for key in ("bits", "iterations", "norms", "reasons", "conditions"):

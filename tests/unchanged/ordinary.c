@@ -10,6 +10,7 @@
 */
 #include <signal.h>
 #include <petscksp.h>
+#include "../../share/examples/laplacian.h"
 
 static PetscBool Has(const char name[])
 {
@@ -64,23 +65,6 @@ static PetscErrorCode Describe(double source)
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode Assemble(PetscInt n, Mat *A)
-{
-  PetscInt first, end;
-
-  PetscFunctionBeginUser;
-  PetscCall(MatCreateAIJ(PETSC_COMM_WORLD, PETSC_DECIDE, PETSC_DECIDE, n * n, n * n, 5, NULL, 4, NULL, A));
-  PetscCall(MatGetOwnershipRange(*A, &first, &end));
-  for (PetscInt row = first; row < end; row++) {
-    const PetscInt    columns[] = {row, row - n, row + n < n * n ? row + n : -1, row % n ? row - 1 : -1, (row + 1) % n ? row + 1 : -1};
-    const PetscScalar values[]  = {4, -1, -1, -1, -1};
-
-    PetscCall(MatSetValues(*A, 1, &row, 5, columns, values, INSERT_VALUES));
-  }
-  PetscCall(MatAssemblyBegin(*A, MAT_FINAL_ASSEMBLY) || MatAssemblyEnd(*A, MAT_FINAL_ASSEMBLY));
-  PetscFunctionReturn(0);
-}
-
 int main(int argc, char **argv)
 {
   PetscInt  n = 16, number = 0, victim = 1;
@@ -99,7 +83,7 @@ int main(int argc, char **argv)
   if (Has("-own_handler")) PetscCall(PetscPushSignalHandler(Acknowledge, NULL));
   if (Has("-stdin") && !rank) source = ReadSum();
   PetscCallMPI(MPI_Bcast(&source, 1, MPI_DOUBLE, 0, PETSC_COMM_WORLD));
-  PetscCall(Assemble(n, &A));
+  PetscCall(CreateLaplacian(n, &A));
   PetscCall(MatCreateVecs(A, &x, &b) || VecDuplicate(b, &r) || VecSet(b, source));
   PetscCall(KSPCreate(PETSC_COMM_WORLD, &ksp) || KSPSetOperators(ksp, A, A) || KSPSetType(ksp, "rpipecg"));
   PetscCall(KSPGetPC(ksp, &pc) || PCSetType(pc, PCJACOBI) || KSPSetTolerances(ksp, 1e-9, PETSC_DEFAULT, PETSC_DEFAULT, PETSC_DEFAULT));
