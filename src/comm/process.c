@@ -35,7 +35,7 @@ void RPipeWorldGiveUp(const char format[], ...)
   vsnprintf(cause, sizeof cause, format, arguments); /* NOLINT(clang-analyzer-valist.Uninitialized): it is started above */
   va_end(arguments);
   fflush(stdout);
-  fprintf(stderr, "RPipe: ending the job: %s\n", cause);
+  dprintf(STDERR_FILENO, "RPipe: ending the job: %s\n", cause);
   RPipeWorld.status->phase = RPIPE_PHASE_GAVE_UP;
   if (RPipeWorld.status == &unwatched) PMPI_Abort(MPI_COMM_WORLD, RPIPE_GAVE_UP_STATUS);
   _exit(RPIPE_GAVE_UP_STATUS); /* rpipe-run ends the others */

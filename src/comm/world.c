@@ -33,9 +33,9 @@ static void ChooseBackend(void)
   if (works && candidate->prepare) candidate->prepare();
   if (works) RPipeWorld.backend = candidate;
   else if (RPipeWorld.self == 0)
-    fprintf(stderr, "RPipe: a killed process will end the job: %s\n", missing ? missing : "some ranks cannot recover");
+    dprintf(STDERR_FILENO, "RPipe: a killed process will end the job: %s\n", missing ? missing : "some ranks cannot recover");
   if (works && doubt && RPipeWorld.self == 0)
-    fprintf(stderr, "RPipe: warning: recovery in place is untried on %s; give rpipe-run --restarts too\n", doubt);
+    dprintf(STDERR_FILENO, "RPipe: warning: recovery in place is untried on %s; give rpipe-run --restarts too\n", doubt);
 }
 
 static void SplitOffSpares(void)

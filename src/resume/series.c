@@ -91,7 +91,7 @@ PetscErrorCode RPipeSeriesConfer(RPipeSeries *series, MPI_Comm comm, double read
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, largest, 3, MPI_DOUBLE, MPI_MAX, comm));
-  if (troubled > 0 && troubled == largest[0] && !series->warned) fprintf(stderr, "RPipe: warning: %s\n", directory->trouble);
+  if (troubled > 0 && troubled == largest[0] && !series->warned) dprintf(STDERR_FILENO, "RPipe: warning: %s\n", directory->trouble);
   if (largest[0] > 0) series->warned = PETSC_TRUE;
   memcpy(readings, largest + 1, 2 * sizeof(double));
   PetscFunctionReturn(PETSC_SUCCESS);

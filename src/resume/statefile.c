@@ -19,7 +19,8 @@ void RPipePassOver(const char path[], const char format[], ...)
   va_start(arguments, format);
   vsnprintf(why, sizeof why, format, arguments); /* NOLINT(clang-analyzer-valist.Uninitialized): it is started above */
   va_end(arguments);
-  fprintf(stderr, "RPipe: passing over %s: %s\n", path, why);
+  /* fprintf() may write in pieces, between which another rank's line would fall. */
+  dprintf(STDERR_FILENO, "RPipe: passing over %s: %s\n", path, why);
 }
 
 static int Transfer(int descriptor, PetscBool writing, void *bytes, size_t size, off_t offset)

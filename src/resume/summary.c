@@ -1,3 +1,4 @@
+#include <unistd.h>
 #include "resume/summary.h"
 
 void RPipeSay(const RPipeSummary *summary, const char format[], ...)
@@ -8,7 +9,7 @@ void RPipeSay(const RPipeSummary *summary, const char format[], ...)
   va_start(arguments, format);
   vsnprintf(line, sizeof line, format, arguments); /* NOLINT(clang-analyzer-valist.Uninitialized): it is started above */
   va_end(arguments);
-  if (summary->speaks) fprintf(stderr, "RPipe: %s\n", line);
+  if (summary->speaks) dprintf(STDERR_FILENO, "RPipe: %s\n", line);
 }
 
 void RPipeSummaryCount(RPipeSummary *summary, RPipeVerdict verdict, PetscInt64 iteration)

@@ -137,7 +137,7 @@ static void ReportError(PetscErrorCode error)
   if (!specific || !*specific) specific = general ? general : "PETSc failed";
   if (everywhere && rank == 0) fprintf(stderr, PROGRAM ": %s\n", specific);
   if (everywhere) return;
-  fprintf(stderr, PROGRAM ": rank %d: %s\n", rank, specific);
+  dprintf(STDERR_FILENO, PROGRAM ": rank %d: %s\n", rank, specific);
   MPI_Abort(PETSC_COMM_WORLD, EXIT_FAILURE);
 }
 

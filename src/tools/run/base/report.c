@@ -1,6 +1,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 #include "tools/run/base/report.h"
 #include "tools/run/base/util.h"
 
@@ -13,8 +14,8 @@ int OwnProcess(void)
 
 void ReportWrite(const char token[], const Report *report)
 {
-  fprintf(stderr, "%c%s %d %d %d %d %d %d %s\n", REPORT_MARK, token, (int)report->event, report->process, report->code, (int)report->phase,
-          report->workers, report->lastWorker, OwnHostName());
+  dprintf(STDERR_FILENO, "%c%s %d %d %d %d %d %d %s\n", REPORT_MARK, token, (int)report->event, report->process, report->code,
+          (int)report->phase, report->workers, report->lastWorker, OwnHostName());
 }
 
 bool ReportParse(const char token[], const char line[], Report *report)
