@@ -1,6 +1,7 @@
 /*
   Gives back the memory of a KSP that a failover has left behind. It cannot be destroyed: that takes its dead communicator, and an
   abandoned request may touch its arrays at any later time. So those keep their addresses, and only their pages go back to the system.
+  What no message touches is freed.
 */
 #ifndef RPIPE_RECLAIM_H
 #define RPIPE_RECLAIM_H
