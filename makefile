@@ -33,7 +33,7 @@ LINK      = @mkdir -p $(@D) && echo '  LD $@' && $(MPICC) $(CHECKS) $(LDFLAGS) -
 CLIENT    = -L$(BUILD)/lib -Wl,-rpath,'$$ORIGIN/../lib' -lrpipe $(PETSC_LIBS) -lm
 
 objects   = $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard $(addsuffix /*.c,$1)))
-LIBRARY  := $(call objects,src src/inplace src/resume src/ksp src/methods src/recovery src/redundancy src/comm)
+LIBRARY  := $(call objects,$(filter-out src/tools% src/binding%,$(sort $(shell find src -type d))))
 MATRIXIO := $(call objects,src/tools/matrixio)
 TESTS    := $(patsubst tests/programs/%.c,$(BUILD)/tests/%,$(wildcard tests/programs/*.c))
 PLAIN    := $(patsubst tests/unchanged/%.c,$(BUILD)/tests/%,$(wildcard tests/unchanged/*.c))
@@ -92,9 +92,11 @@ test-stack:
 test-all:
 	@tests/all
 
+# MODE=x runs tests/chaos_x.py, and MODE=x-y gives it --mode x-y. Any other mode is one of tests/chaos.py.
+CAMPAIGN := $(or $(wildcard tests/chaos_$(firstword $(subst -, ,$(MODE))).py),tests/chaos.py)
 chaos: programs
-	@$(PYTHON) tests/chaos$(if $(filter hosts%,$(MODE)),_hosts)$(if $(filter none,$(MODE)),_none).py $(if $(RUNS),--runs $(RUNS)) \
-	  $(if $(SEED),--seed $(SEED)) $(if $(filter-out none,$(MODE)),--mode $(MODE)) $(if $(CLUSTERS),--clusters $(CLUSTERS))
+	@$(PYTHON) $(CAMPAIGN) $(if $(RUNS),--runs $(RUNS)) $(if $(SEED),--seed $(SEED)) $(if $(CLUSTERS),--clusters $(CLUSTERS)) \
+	  $(if $(MODE),$(if $(filter tests/chaos_$(MODE).py,$(CAMPAIGN)),,--mode $(MODE)))
 
 bench: programs
 	@$(PYTHON) share/bench/bench.py $(ONLY)
