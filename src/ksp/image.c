@@ -57,19 +57,6 @@ PetscErrorCode RPipeImagePack(KSP ksp, RPipeBuffer *buffer)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode UnpackVec(RPipeBuffer *buffer, size_t bytes, Vec v)
-{
-  const void  *item;
-  PetscScalar *values;
-
-  PetscFunctionBegin;
-  PetscCall(RPipeBufferNext(buffer, &item, NULL));
-  PetscCall(VecGetArrayWrite(v, &values));
-  PetscCall(PetscMemcpy(values, item, bytes));
-  PetscCall(VecRestoreArrayWrite(v, &values));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
 PetscErrorCode RPipeImageUnpack(KSP ksp, RPipeBuffer *buffer, PetscBool apply, PetscBool *fits)
 {
   KSP_RPipe    *rp = ksp->data;
@@ -94,7 +81,57 @@ PetscErrorCode RPipeImageUnpack(KSP ksp, RPipeBuffer *buffer, PetscBool apply, P
   PetscCall(RPipeBufferNext(buffer, &scalars, &bytes));
   PetscCall(PetscMemcpy((char *)s->data + s->method->scalarsOffset, scalars, bytes));
   for (PetscInt i = -1; i < s->usedCount; i++)
-    if (Carried(s, i)) PetscCall(UnpackVec(buffer, (size_t)shape.rowBytes, Carried(s, i)));
+    if (Carried(s, i)) PetscCall(RPipeBufferNextVec(buffer, Carried(s, i)));
   PetscCall(RPipeLanczosUnpack(&rp->lanczos, buffer));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* What goes before the image. */
+typedef struct {
+  char       release[24];
+  PetscInt64 reported;
+} Preface;
+
+PetscErrorCode RPipeImageBytes(KSP ksp, double *bytes)
+{
+  const RPipeState *s = ((KSP_RPipe *)ksp->data)->state;
+  PetscInt          rows;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(s->x, &rows));
+  *bytes = (double)(s->ownedCount + 1) * (double)rows * sizeof(PetscScalar);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeImageSave(KSP ksp, RPipeBuffer *buffer)
+{
+  const Preface preface = {RPIPE_VERSION, ((KSP_RPipe *)ksp->data)->journal.reported};
+
+  PetscFunctionBegin;
+  PetscCall(RPipeBufferPut(buffer, &preface, sizeof preface));
+  PetscCall(RPipeImagePack(ksp, buffer));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeImageLoad(KSP ksp, RPipeBuffer *buffer)
+{
+  KSP_RPipe     *rp      = ksp->data;
+  const Preface *preface = NULL;
+  PetscBool      fits    = PETSC_FALSE;
+  size_t         bytes   = 0;
+
+  PetscFunctionBegin;
+  if (buffer->cursor < buffer->size) PetscCall(RPipeBufferNext(buffer, &preface, &bytes));
+  const size_t image = buffer->cursor;
+
+  if (preface && bytes == sizeof *preface && !strncmp(preface->release, RPIPE_VERSION, sizeof preface->release) && image < buffer->size)
+    PetscCall(RPipeImageUnpack(ksp, buffer, PETSC_FALSE, &fits));
+  int everywhere = fits;
+
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &everywhere, 1, MPI_INT, MPI_MIN, rp->partners->comm));
+  if (!fits || !everywhere) PetscFunctionReturn(PETSC_SUCCESS);
+  buffer->cursor = image;
+  PetscCall(RPipeImageUnpack(ksp, buffer, PETSC_TRUE, &fits));
+  rp->journal.reported = (PetscInt)preface->reported;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

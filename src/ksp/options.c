@@ -6,6 +6,7 @@ const char *const KSPRPipeRecoveries[] = {"reconstruct", "rollback", "KSPRPipeRe
 const char *const KSPRPipeFailModes[]  = {"wipe", "kill", "KSPRPipeFailMode", "KSP_RPIPE_FAIL_", NULL};
 
 #define COMM(ksp) PetscObjectComm((PetscObject)(ksp))
+#define DATA(ksp) ((KSP_RPipe *)(ksp)->data)
 
 static PetscMPIInt Size(KSP ksp)
 {
@@ -29,7 +30,7 @@ PetscErrorCode KSPRPipeSetCopies(KSP ksp, PetscInt copies)
   PetscCheck(copies >= 0 && copies < AdmittedSize(ksp), COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE,
              "-ksp_rpipe_copies %" PetscInt_FMT " is out of range: each copy needs another rank, so with %d ranks it is from 0 to %d",
              copies, Size(ksp), Size(ksp) - 1);
-  rp->options.copies = copies;
+  DATA(ksp)->options.copies = copies;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -48,8 +49,8 @@ PetscErrorCode KSPRPipeSetRecovery(KSP ksp, KSPRPipeRecovery recovery)
   PetscValidLogicalCollectiveEnum(ksp, recovery, 2);
   PetscCheck((unsigned)recovery <= KSP_RPIPE_RECOVERY_ROLLBACK, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE, "%d is not a KSPRPipeRecovery",
              (int)recovery);
-  rp->options.recovery        = recovery;
-  rp->options.recoveryIsNamed = PETSC_TRUE;
+  DATA(ksp)->options.recovery        = recovery;
+  DATA(ksp)->options.recoveryIsNamed = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -57,7 +58,7 @@ PetscErrorCode KSPRPipeGetRecovery(KSP ksp, KSPRPipeRecovery *recovery)
 {
   PetscFunctionBegin;
   RPIPE_BEGIN_GETTER(ksp, recovery);
-  *recovery = rp->options.recovery;
+  *recovery = DATA(ksp)->options.recovery;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -68,7 +69,7 @@ PetscErrorCode KSPRPipeSetReplaceEvery(KSP ksp, PetscInt period)
   PetscValidLogicalCollectiveInt(ksp, period, 2);
   PetscCheck(period >= 0, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE, "-ksp_rpipe_replace_every %" PetscInt_FMT " is negative; 0 means never",
              period);
-  rp->options.period = period;
+  DATA(ksp)->options.period = period;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -76,7 +77,7 @@ PetscErrorCode KSPRPipeGetReplaceEvery(KSP ksp, PetscInt *period)
 {
   PetscFunctionBegin;
   RPIPE_BEGIN_GETTER(ksp, period);
-  *period = rp->options.period;
+  *period = DATA(ksp)->options.period;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -84,7 +85,7 @@ PetscErrorCode KSPRPipeSetFail(KSP ksp, const char failures[])
 {
   PetscFunctionBegin;
   RPIPE_BEGIN_SETTER(ksp);
-  PetscCall(RPipeFaultsSet(&rp->faults, COMM(ksp), failures, AdmittedSize(ksp)));
+  PetscCall(RPipeFaultsSet(&DATA(ksp)->faults, COMM(ksp), failures, AdmittedSize(ksp)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -92,7 +93,7 @@ PetscErrorCode KSPRPipeGetFail(KSP ksp, const char *failures[])
 {
   PetscFunctionBegin;
   RPIPE_BEGIN_GETTER(ksp, failures);
-  *failures = rp->faults.text;
+  *failures = DATA(ksp)->faults.text;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -102,7 +103,7 @@ PetscErrorCode KSPRPipeSetFailMode(KSP ksp, KSPRPipeFailMode mode)
   RPIPE_BEGIN_SETTER(ksp);
   PetscValidLogicalCollectiveEnum(ksp, mode, 2);
   PetscCheck((unsigned)mode <= KSP_RPIPE_FAIL_KILL, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE, "%d is not a KSPRPipeFailMode", (int)mode);
-  rp->options.failMode = mode;
+  DATA(ksp)->options.failMode = mode;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -110,7 +111,7 @@ PetscErrorCode KSPRPipeGetFailMode(KSP ksp, KSPRPipeFailMode *mode)
 {
   PetscFunctionBegin;
   RPIPE_BEGIN_GETTER(ksp, mode);
-  *mode = rp->options.failMode;
+  *mode = DATA(ksp)->options.failMode;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -119,7 +120,7 @@ PetscErrorCode KSPRPipeSetMonitor(KSP ksp, PetscBool monitor)
   PetscFunctionBegin;
   RPIPE_BEGIN_SETTER(ksp);
   PetscValidLogicalCollectiveBool(ksp, monitor, 2);
-  rp->options.monitor = monitor;
+  DATA(ksp)->options.monitor = monitor;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -127,7 +128,7 @@ PetscErrorCode KSPRPipeGetMonitor(KSP ksp, PetscBool *monitor)
 {
   PetscFunctionBegin;
   RPIPE_BEGIN_GETTER(ksp, monitor);
-  *monitor = rp->options.monitor;
+  *monitor = DATA(ksp)->options.monitor;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -136,7 +137,7 @@ PetscErrorCode KSPRPipeSetStrict(KSP ksp, PetscBool strict)
   PetscFunctionBegin;
   RPIPE_BEGIN_SETTER(ksp);
   PetscValidLogicalCollectiveBool(ksp, strict, 2);
-  rp->options.strict = strict;
+  DATA(ksp)->options.strict = strict;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -144,7 +145,7 @@ PetscErrorCode KSPRPipeGetStrict(KSP ksp, PetscBool *strict)
 {
   PetscFunctionBegin;
   RPIPE_BEGIN_GETTER(ksp, strict);
-  *strict = rp->options.strict;
+  *strict = DATA(ksp)->options.strict;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -187,8 +188,8 @@ PetscErrorCode KSPRPipeGetLocalKSP(KSP ksp, KSP *local)
 {
   PetscFunctionBegin;
   RPIPE_BEGIN_GETTER(ksp, local);
-  if (!rp->local) PetscCall(CreateTypicalLocalKSP(ksp, &rp->local));
-  *local = rp->local;
+  if (!DATA(ksp)->local) PetscCall(CreateTypicalLocalKSP(ksp, &DATA(ksp)->local));
+  *local = DATA(ksp)->local;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

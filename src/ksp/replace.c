@@ -42,5 +42,6 @@ PetscErrorCode RPipeCommit(KSP ksp)
   PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_SOLVE, epoch));
   rp->uncommitted = PETSC_FALSE;
   PetscCall(RPipeCloseRecord(ksp));
+  RPipeCallLayers(commit, ksp);
   PetscFunctionReturn(PETSC_SUCCESS);
 }

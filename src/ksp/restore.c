@@ -3,6 +3,7 @@
 #include "ksp/options.h"
 #include "ksp/report.h"
 #include "ksp/restore.h"
+#include "ksp/signature.h"
 #include "ksp/strategy.h"
 
 typedef struct {
@@ -162,5 +163,35 @@ PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeSnapshot *checkpoi
   if (why) PetscCall(PetscStrncpy(record.why, why, sizeof record.why));
   PetscCall(RPipeAddRecord(ksp, record));
   PetscCall(PetscLogEventEnd(RPIPE_Recover, ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* The new preconditioner may have another scale, say if the old one was lagged, and the tolerance must not become easier by it. */
+static void Rescale(KSP ksp, PetscReal factor)
+{
+  RPipeProgress   *p       = &((KSP_RPipe *)ksp->data)->progress;
+  PetscReal *const norms[] = {&ksp->rnorm0,    &p->initialNorm, &p->floor,          &p->normAtFloor,
+                              &p->refutedNorm, &p->bestNorm,    &p->bestNormAtProbe};
+
+  if (PetscAbsReal(factor - 1) < 1e-8) return;
+  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(norms); i++) *norms[i] *= factor;
+  ksp->ttol = PetscMax(ksp->rtol * ksp->rnorm0, ksp->abstol);
+}
+
+PetscErrorCode RPipeContinue(KSP ksp, KSP survivor, const RPipeSnapshot *checkpoint, PetscReal normOfB)
+{
+  const RPipeRepairInfo *repair = RPipeWorldLastRepair();
+  KSP_RPipe             *rp = ksp->data, *before = survivor ? survivor->data : NULL;
+  RPipeSignature         now;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeMeasureB(ksp, &now));
+  rp->times =
+    (RPipeTimes){.died = before ? before->times.died : 0, .noticed = repair->noticed, .repaired = repair->repaired, .restored = RPipeNow()};
+  if (before) before->times.died = 0; /* a death in this recovery has its own time */
+  PetscCall(RPipeRestore(ksp, survivor, checkpoint, 0));
+  if (normOfB == 0) normOfB = ksp->guess_zero ? rp->progress.initialNorm : ksp->rnorm0;
+  if (isnormal(now.normOfB) && isnormal(normOfB)) Rescale(ksp, now.normOfB / normOfB);
+  if (ksp->converged != KSPConvergedDefault && rp->journal.reported >= 0) PetscCall(RPipeReplayFirstTest(ksp));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -53,10 +53,12 @@ static PetscErrorCode StartAfresh(KSP ksp)
   KSP_RPipe *rp = ksp->data;
 
   PetscFunctionBegin;
+  const double now = RPipeNow();
+
   rp->solves++;
   rp->lanczos.count = 0;
   rp->progress      = (RPipeProgress){.safer = RPipeHasRegion(ksp) ? RPIPE_SAFER_PLAIN_CG : RPIPE_SAFER_NONE};
-  rp->times         = (RPipeTimes){0};
+  rp->times         = (RPipeTimes){.noticed = now, .repaired = now, .restored = now}; /* in case a layer takes it up */
   rp->journal =
     (RPipeJournal){.reported = -1, .injectedAt = -1, .historyLength = ksp->res_hist_len, .deaths = RPipeWorldLastRepair()->deaths};
   PetscCall(RPipeReplicasDropAll(rp->replicas, RPIPE_KIND_CHECKPOINT));

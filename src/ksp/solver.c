@@ -24,6 +24,11 @@ KSP_RPipe *RPipeData(KSP ksp)
   return !PetscObjectQueryFunction((PetscObject)ksp, MARK, &getData) && getData ? getData(ksp) : NULL;
 }
 
+PetscBool RPipeIsOwnType(KSP ksp)
+{
+  return (PetscBool)(RPipeData(ksp) != NULL);
+}
+
 void *RPipeLayerData(KSP ksp, const char name[])
 {
   const KSP_RPipe *rp = RPipeData(ksp);

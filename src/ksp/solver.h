@@ -2,10 +2,7 @@
 #ifndef RPIPE_SOLVER_H
 #define RPIPE_SOLVER_H
 
-#include <rpipe.h>
 #include "ksp/layer.h"
-#include "methods/lanczos.h"
-#include "recovery/checkpoint.h"
 #include "recovery/faults.h"
 
 /* The options that are plain numbers. */
@@ -61,13 +58,10 @@ typedef struct {
   PetscBool        multigrid, affordable;
 } RPipeEstimate;
 
-/* What the layers decide about a solve. */
 typedef struct {
-  PetscBool outermost;       /* set by the solver: no other RPipe solve is under way around this one */
-  PetscBool continued;       /* this KSP finishes a solve that another began, and a layer gives it its state */
-  PetscBool ranksCanDie;     /* in the middle of a step, so the method must be able to take steps back */
-  PetscBool usesCheckpoints; /* so they are taken even with no copies, and the ranks end the solve together */
-} RPipeTerms;
+  const RPipeLayer *hooks[RPIPE_LAYER_COUNT];
+  void             *data[RPIPE_LAYER_COUNT];
+} RPipeLayers;
 
 typedef struct {
   const RPipeMethod *method;
@@ -106,9 +100,16 @@ KSP_RPipe *RPipeData(KSP ksp);
 /* The method that the progress names: the KSP's own, or a safer one. */
 const RPipeMethod *RPipeMethodInForce(KSP ksp);
 
-/* The copies in force: those asked for, or as many as the ranks allow. */
-PetscInt RPipeCopies(KSP ksp);
+#define RPIPE_LAYERS(ksp) (((KSP_RPipe *)(ksp)->data)->layers)
 
-extern PetscLogEvent RPIPE_Update, RPIPE_Replace, RPIPE_Protect, RPIPE_Store, RPIPE_Recover;
+/* Calls a hook of one layer, or of each. The arguments are the KSP, then those after the data. */
+#define RPipeCallLayer(layer, hook, ksp, ...) \
+  do { \
+    if (RPIPE_LAYERS(ksp).hooks[layer]->hook) \
+      PetscCall(RPIPE_LAYERS(ksp).hooks[layer]->hook(ksp, RPIPE_LAYERS(ksp).data[layer], ##__VA_ARGS__)); \
+  } while (0)
+
+#define RPipeCallLayers(hook, ksp, ...) \
+  for (int layer_ = 0; layer_ < RPIPE_LAYER_COUNT; layer_++) RPipeCallLayer(layer_, hook, ksp, ##__VA_ARGS__)
 
 #endif

@@ -131,13 +131,13 @@ PetscErrorCode RPipeReduceEnd(RPipeState *s);
 PetscErrorCode RPipeReduce(RPipeState *s, PetscInt count, const Vec pairs[]);
 
 /* residual.c. All are collective, use the scratch vectors and give norms of the solver's type. */
-PetscErrorCode RPipeResidual(RPipeState *s, Vec x, Vec r);
-PetscErrorCode RPipeNormOfScratch(RPipeState *s, PetscReal *norm);
-PetscErrorCode RPipeTrueNorm(RPipeState *s, Vec x, PetscReal *norm);
+PetscErrorCode RPipeResidual(const RPipeState *s, Vec x, Vec r);
+PetscErrorCode RPipeNormOfScratch(const RPipeState *s, PetscReal *norm);
+PetscErrorCode RPipeTrueNorm(const RPipeState *s, Vec x, PetscReal *norm);
 /* The 2-norm of b - Ax - r over that of r, for the state's own x. It needs no P. */
 PetscErrorCode RPipeMeasureGap(RPipeState *s, PetscReal *gap);
 /* The rounding error of b - Ax, below which no residual can be confirmed. */
-PetscErrorCode RPipeFloor(RPipeState *s, Vec x, PetscReal *floor);
+PetscErrorCode RPipeFloor(const RPipeState *s, Vec x, PetscReal *floor);
 /* The same for an A that is not quite linear, as a product by differences is not. It costs three products. */
 PetscErrorCode RPipeFloorOfInexact(RPipeState *s, Vec x, PetscReal *floor);
 PetscErrorCode RPipeProbeLinearity(RPipeState *s, PetscBool *linearP);

@@ -1,7 +1,7 @@
 /* Measurements that do not trust the recurrences. They leave the method's vectors and its local sums alone. */
 #include "methods/method.h"
 
-PetscErrorCode RPipeResidual(RPipeState *s, Vec x, Vec r)
+PetscErrorCode RPipeResidual(const RPipeState *s, Vec x, Vec r)
 {
   PetscFunctionBegin;
   PetscCall(KSP_MatMult(s->ksp, s->A, x, r));
@@ -9,7 +9,7 @@ PetscErrorCode RPipeResidual(RPipeState *s, Vec x, Vec r)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode Norm(RPipeState *s, PetscReal *norm)
+static PetscErrorCode Norm(const RPipeState *s, PetscReal *norm)
 {
   const Vec   r = s->scratch[0], u = s->scratch[1];
   PetscScalar square;
@@ -21,7 +21,7 @@ static PetscErrorCode Norm(RPipeState *s, PetscReal *norm)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeNormOfScratch(RPipeState *s, PetscReal *norm)
+PetscErrorCode RPipeNormOfScratch(const RPipeState *s, PetscReal *norm)
 {
   const PetscReal lift = 0x1p600;
 
@@ -35,7 +35,7 @@ PetscErrorCode RPipeNormOfScratch(RPipeState *s, PetscReal *norm)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeTrueNorm(RPipeState *s, Vec x, PetscReal *norm)
+PetscErrorCode RPipeTrueNorm(const RPipeState *s, Vec x, PetscReal *norm)
 {
   PetscFunctionBegin;
   PetscCall(RPipeResidual(s, x, s->scratch[0]));
@@ -58,7 +58,7 @@ PetscErrorCode RPipeMeasureGap(RPipeState *s, PetscReal *gap)
 }
 
 /* A(cx)/c and Ax differ by rounding alone, and each has an error of its own. */
-PetscErrorCode RPipeFloor(RPipeState *s, Vec x, PetscReal *floor)
+PetscErrorCode RPipeFloor(const RPipeState *s, Vec x, PetscReal *floor)
 {
   const PetscReal c = 1.0471975511965976;
 

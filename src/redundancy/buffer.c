@@ -170,19 +170,45 @@ PetscErrorCode RPipeBuffersJoin(RPipeBuffer *list, size_t unit, void *array, Pet
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeBuffersJoinVec(RPipeBuffer *list, MPI_Comm comm, Vec *v)
+/* Fills this rank's rows of v from the next items of the buffers before end. */
+static PetscErrorCode Fill(RPipeBuffer *list, const RPipeBuffer *end, Vec v)
 {
-  PetscScalar *values, *array;
-  PetscInt     n;
+  PetscScalar *values;
+  PetscInt     rows;
+  size_t       filled = 0, bytes;
+  const void  *item;
 
   PetscFunctionBegin;
-  PetscCall(RPipeBuffersJoin(list, sizeof *values, &values, &n));
+  PetscCall(VecGetLocalSize(v, &rows));
+  PetscCall(VecGetArrayWrite(v, &values));
+  for (RPipeBuffer *buffer = list; buffer != end; buffer = buffer->next, filled += bytes) {
+    PetscCall(RPipeBufferNext(buffer, &item, &bytes));
+    if (bytes && filled + bytes <= rows * sizeof *values) memcpy((char *)values + filled, item, bytes);
+  }
+  PetscCall(VecRestoreArrayWrite(v, &values));
+  PetscCheck(filled == rows * sizeof *values, PETSC_COMM_SELF, PETSC_ERR_PLIB, "A stored vector has %zu bytes", filled);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeBufferNextVec(RPipeBuffer *buffer, Vec v)
+{
+  return Fill(buffer, buffer->next, v);
+}
+
+PetscErrorCode RPipeBuffersJoinVec(RPipeBuffer *list, MPI_Comm comm, Vec *v)
+{
+  size_t total = 0, bytes;
+  void  *item;
+
+  PetscFunctionBegin;
+  for (const RPipeBuffer *buffer = list; buffer; buffer = buffer->next, total += bytes) {
+    RPipeBuffer ahead = *buffer;
+
+    PetscCall(RPipeBufferNext(&ahead, &item, &bytes));
+  }
   PetscCall(VecCreate(comm, v));
-  PetscCall(VecSetSizes(*v, n, PETSC_DECIDE));
+  PetscCall(VecSetSizes(*v, (PetscInt)(total / sizeof(PetscScalar)), PETSC_DECIDE));
   PetscCall(VecSetType(*v, VECSTANDARD));
-  PetscCall(VecGetArrayWrite(*v, &array));
-  PetscCall(PetscMemcpy(array, values, n * sizeof *values));
-  PetscCall(VecRestoreArrayWrite(*v, &array));
-  PetscCall(PetscFree(values));
+  PetscCall(Fill(list, NULL, *v));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

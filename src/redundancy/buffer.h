@@ -71,6 +71,8 @@ PetscErrorCode RPipeBufferPutVec(RPipeBuffer *buffer, Vec v);
 
 /* The next item, in place. bytes may be NULL. */
 PetscErrorCode RPipeBufferNext(RPipeBuffer *buffer, void *data, size_t *bytes);
+/* Copies the next item into this rank's rows of v, which it must fill. */
+PetscErrorCode RPipeBufferNextVec(RPipeBuffer *buffer, Vec v);
 void           RPipeBufferRewind(RPipeBuffer *buffer);
 
 /*

@@ -2,6 +2,20 @@
 
 #define EVERY_EPOCH PETSC_INT64_MAX
 
+RPipeBuffer *RPipeReplicasReuse(RPipeReplicas *replicas, RPipeKind kind)
+{
+  RPipeBuffer *buffer = replicas->unused[kind];
+
+  if (buffer) replicas->unused[kind] = buffer->next;
+  return buffer;
+}
+
+void RPipeReplicasRecycle(RPipeReplicas *replicas, RPipeKind kind, RPipeBuffer *buffer)
+{
+  buffer->next           = replicas->unused[kind];
+  replicas->unused[kind] = buffer;
+}
+
 PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, Vec layout, RPipeBuffer **buffer)
 {
   PetscMPIInt rank, size;
@@ -11,8 +25,7 @@ PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipe
   PetscCallMPI(MPI_Comm_rank(PetscObjectComm((PetscObject)layout), &rank));
   PetscCallMPI(MPI_Comm_size(PetscObjectComm((PetscObject)layout), &size));
   PetscCall(VecGetOwnershipRange(layout, &first, &end));
-  *buffer = replicas->unused[kind];
-  if (*buffer) replicas->unused[kind] = (*buffer)->next;
+  *buffer = RPipeReplicasReuse(replicas, kind);
   PetscCall(RPipeBufferStart((RPipeLabel){kind, generation, rank, size, first, end - first}, buffer));
   (*buffer)->own = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -94,10 +107,9 @@ PetscErrorCode RPipeReplicasDropOlder(RPipeReplicas *replicas, RPipeKind kind, R
       continue;
     }
     *link = buffer->next;
-    if (!buffer->inFlight && (generation.epoch == EVERY_EPOCH || buffer->label->generation.epoch == generation.epoch)) {
-      buffer->next           = replicas->unused[kind];
-      replicas->unused[kind] = buffer;
-    } else {
+    if (!buffer->inFlight && (generation.epoch == EVERY_EPOCH || buffer->label->generation.epoch == generation.epoch))
+      RPipeReplicasRecycle(replicas, kind, buffer);
+    else {
       buffer->next = NULL;
       PetscCall(RPipeBufferDestroyList(&buffer));
     }
@@ -189,6 +201,12 @@ PetscErrorCode RPipeReplicasFind(const RPipeReplicas *replicas, MPI_Comm comm, R
     PetscCall(TrySnapshot(replicas, comm, snapshot));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReplicasFindOfLayout(const RPipeReplicas *replicas, MPI_Comm comm, RPipeKind kind, PetscInt64 ranks,
+                                         RPipeSnapshot *snapshot)
+{
+  return RPipeReplicasFind(replicas, comm, kind, RPipeGenerationOfLayout(ranks).epoch, PETSC_INT64_MAX, snapshot);
 }
 
 PetscErrorCode RPipeReplicasFetch(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot, const PetscMPIInt newOwner[],

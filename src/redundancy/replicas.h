@@ -15,6 +15,10 @@ static inline RPipeGeneration RPipeGenerationOfLayout(PetscInt64 ranks)
   return (RPipeGeneration){.epoch = INT_MAX - ranks};
 }
 
+/* Takes a dropped buffer for its memory, or NULL if there is none; and drops a buffer that is in no list. */
+RPipeBuffer *RPipeReplicasReuse(RPipeReplicas *replicas, RPipeKind kind);
+void         RPipeReplicasRecycle(RPipeReplicas *replicas, RPipeKind kind, RPipeBuffer *buffer);
+
 /* Starts this rank's buffer of the rows of layout. */
 PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, Vec layout, RPipeBuffer **buffer);
 
@@ -45,6 +49,9 @@ typedef struct {
 /* Collective. Finds the newest snapshot of the epoch whose count is below the one given. */
 PetscErrorCode RPipeReplicasFind(const RPipeReplicas *replicas, MPI_Comm comm, RPipeKind kind, PetscInt64 epoch, PetscInt64 below,
                                  RPipeSnapshot *snapshot);
+/* Collective. Finds the snapshot of a matrix's patterns or values over so many ranks. */
+PetscErrorCode RPipeReplicasFindOfLayout(const RPipeReplicas *replicas, MPI_Comm comm, RPipeKind kind, PetscInt64 ranks,
+                                         RPipeSnapshot *snapshot);
 PetscErrorCode RPipeSnapshotDestroy(RPipeSnapshot *snapshot);
 
 /* Collective. Gives each rank a new list of the parts p with newOwner[p] equal to it, in order. It may borrow those that it holds. */

@@ -1,0 +1,157 @@
+/* What a layer may read, and how it starts, ends or hands over a solve. */
+#include "ksp/ending.h"
+#include "ksp/report.h"
+
+#define DEFINE_GETTER(Type, Name, member) \
+  Type RPipeGet##Name(KSP ksp) \
+  { \
+    return ((KSP_RPipe *)ksp->data)->member; \
+  }
+DEFINE_GETTER(RPipeTerms, Terms, terms)
+DEFINE_GETTER(RPipeGeneration, Generation, generation)
+DEFINE_GETTER(const RPipeState *, State, state)
+DEFINE_GETTER(const RPipePartners *, Partners, partners)
+DEFINE_GETTER(RPipeReplicas *, Replicas, replicas)
+DEFINE_GETTER(KSP, CustomLocalKSP, local)
+
+const RPipeProgress *RPipeGetProgress(KSP ksp)
+{
+  return &((KSP_RPipe *)ksp->data)->progress;
+}
+
+RPipeLanczos *RPipeGetLanczos(KSP ksp)
+{
+  return &((KSP_RPipe *)ksp->data)->lanczos;
+}
+
+void RPipeAddTerms(KSP ksp, RPipeTerms terms)
+{
+  KSP_RPipe *rp = ksp->data;
+
+  if (terms.continued) rp->terms.continued = PETSC_TRUE;
+  if (terms.ranksCanDie) rp->terms.ranksCanDie = PETSC_TRUE;
+  if (terms.usesCheckpoints) rp->terms.usesCheckpoints = PETSC_TRUE;
+}
+
+PetscErrorCode RPipeResidualTwoNorm(KSP ksp, PetscReal *norm)
+{
+  const KSP_RPipe  *rp = ksp->data;
+  const RPipeState *s  = rp->state;
+
+  PetscFunctionBegin;
+  if (rp->times.pending) PetscCall(RPipeResidual(s, s->x, s->scratch[0]));
+  PetscCall(VecNorm(rp->times.pending ? s->scratch[0] : s->r, NORM_2, norm));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeTestSolution(KSP ksp, RPipeSolution solution, PetscBool mayBeAtFloor, KSPConvergedReason *reason)
+{
+  KSP_RPipe          *rp       = ksp->data;
+  const RPipeProgress before   = rp->progress;
+  const PetscBool     mayLook  = (PetscBool)(ksp->converged != KSPConvergedDefault);
+  PetscBool           attained = PETSC_FALSE;
+
+  PetscFunctionBegin;
+  rp->progress.initialNorm = solution.initialNorm < 0 ? solution.norm : solution.initialNorm;
+  PetscCall(RPipeReplayFirstTest(ksp));
+  if (mayLook) PetscCall(VecSwap(solution.x, ksp->vec_sol));
+  ksp->its   = solution.iterations;
+  ksp->rnorm = ksp->normtype == KSP_NORM_NONE ? 0 : solution.norm;
+  *reason    = KSP_CONVERGED_ITERATING;
+  PetscCall((*ksp->converged)(ksp, ksp->its, ksp->rnorm, reason, ksp->cnvP));
+  if (mayLook) PetscCall(VecSwap(solution.x, ksp->vec_sol));
+  if (!*reason && mayBeAtFloor) PetscCall(RPipeIsAtAttainableAccuracy(ksp, solution.x, solution.norm, &attained));
+  if (attained) *reason = KSP_CONVERGED_HAPPY_BREAKDOWN;
+  if (!*reason && ksp->its >= ksp->max_it) *reason = KSP_DIVERGED_ITS;
+  ksp->its     = 0;
+  rp->progress = before;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeFinishWith(KSP ksp, RPipeSolution solution, KSPConvergedReason reason)
+{
+  const PetscBool hasNorms = (PetscBool)(ksp->normtype != KSP_NORM_NONE);
+
+  PetscFunctionBegin;
+  PetscCall(VecCopy(solution.x, ksp->vec_sol));
+  ksp->its    = solution.iterations;
+  ksp->rnorm  = hasNorms ? solution.norm : 0;
+  ksp->reason = reason;
+  if (reason == KSP_CONVERGED_HAPPY_BREAKDOWN) ((KSP_RPipe *)ksp->data)->remark = "the stored solution is as accurate as can be attained";
+  if (solution.initialNorm >= 0) PetscCall(KSPLogResidualHistory(ksp, hasNorms ? solution.initialNorm : 0));
+  PetscCall(KSPLogResidualHistory(ksp, ksp->rnorm));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeStartFrom(KSP ksp, Vec x, const RPipeProgress *progress)
+{
+  KSP_RPipe     *rp        = ksp->data;
+  const PetscInt iteration = (PetscInt)progress->iteration;
+
+  PetscFunctionBegin;
+  PetscCall(VecCopy(x, rp->state->x));
+  rp->progress = *progress;
+  PetscCall(RPipeReplayFirstTest(ksp));
+  PetscCall(RPipeAddRecord(ksp, (RPipeRecord){.failedAt = iteration, .resumedAt = iteration, .strategy = KSP_RPIPE_RECOVERY_ROLLBACK}));
+  rp->journal.reported = iteration - 1;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipePackSolver(KSP ksp, RPipeBuffer *buffer)
+{
+  const KSP_RPipe *rp = ksp->data;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeBufferPut(buffer, &rp->options, sizeof rp->options));
+  PetscCall(RPipeBufferPut(buffer, &rp->solves, sizeof rp->solves));
+  PetscCall(RPipeBufferPutString(buffer, rp->faults.text));
+  RPipeCallLayers(pack, ksp, buffer);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeUnpackSolver(KSP ksp, RPipeBuffer *list)
+{
+  KSP_RPipe          *rp = ksp->data;
+  const RPipeOptions *options;
+  const PetscInt     *solves;
+  const char         *faults;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeBuffersGet(list, &options, NULL));
+  PetscCall(RPipeBuffersGet(list, &solves, NULL));
+  PetscCall(RPipeBuffersGet(list, &faults, NULL));
+  rp->options = *options;
+  rp->solves  = *solves;
+  PetscCall(KSPRPipeSetFail(ksp, faults));
+  RPipeCallLayers(unpack, ksp, list);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeTakeReplicas(KSP ksp, RPipeReplicas *replicas)
+{
+  KSP_RPipe *rp = ksp->data;
+
+  PetscFunctionBegin;
+  PetscAssert(!rp->replicas->buffers, PETSC_COMM_SELF, PETSC_ERR_PLIB, "The KSP has replicas of its own");
+  PetscCall(PetscFree(rp->replicas));
+  rp->replicas = replicas;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeCopyOutcome(KSP finisher, KSP beginner)
+{
+  const KSP_RPipe *from = finisher->data;
+  KSP_RPipe       *to   = beginner->data;
+
+  PetscFunctionBegin;
+  beginner->reason = finisher->reason;
+  beginner->its    = finisher->its;
+  beginner->rnorm  = finisher->rnorm;
+  to->showsOlder   = PETSC_FALSE;
+  to->journal      = from->journal;
+  to->objective    = from->objective;
+  for (PetscInt k = 0; k < from->lanczos.count; k++) PetscCall(RPipeLanczosSet(&to->lanczos, k, from->lanczos.entries[k]));
+  PetscCall(PetscRealloc(from->journal.recordCount * sizeof *to->records, &to->records));
+  PetscCall(PetscArraycpy(to->records, from->records, from->journal.recordCount));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
