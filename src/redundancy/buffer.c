@@ -1,5 +1,4 @@
 #include "redundancy/buffer.h"
-#include "redundancy/pages.h"
 
 /* Each item is its length in 8 bytes, then its bytes, padded with zeros to a multiple of 8. */
 static size_t Padded(size_t bytes)

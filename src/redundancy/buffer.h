@@ -83,4 +83,12 @@ PetscErrorCode RPipeBuffersGet(RPipeBuffer *list, void *data, size_t *bytes);
 PetscErrorCode RPipeBuffersJoin(RPipeBuffer *list, size_t unit, void *array, PetscInt *count);
 PetscErrorCode RPipeBuffersJoinVec(RPipeBuffer *list, MPI_Comm comm, Vec *v);
 
+/* checksum.c. Runs at the speed of memory, where zlib's CRC-32 would cost more than the write. Part of the stored format. */
+uint64_t RPipeChecksum(uint64_t seed, const void *bytes, size_t size);
+
+/* pages.c. The first touch of a large array costs more than sending it, unless its pages are large. */
+void RPipeAskForHugePages(const void *array, size_t bytes);
+/* The whole pages inside the array go back to the system, and read as zeros from then on. The addresses stay valid. */
+void RPipeReturnPages(const void *array, size_t bytes);
+
 #endif

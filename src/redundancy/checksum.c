@@ -1,5 +1,5 @@
 #include <string.h>
-#include "redundancy/checksum.h"
+#include "redundancy/buffer.h"
 
 enum {
   LANES = 8

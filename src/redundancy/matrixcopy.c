@@ -1,4 +1,3 @@
-#include "redundancy/checksum.h"
 #include "redundancy/matrixcopy.h"
 #include "redundancy/rows.h"
 

@@ -21,4 +21,8 @@ PetscErrorCode RPipeMatPackValues(Mat A, PetscBool keepsDiagonal, RPipeBuffer *b
 /* Collective. old is the matrix that has kept its block, which the new one then shares, or NULL. */
 PetscErrorCode RPipeMatUnpack(RPipeBuffer *patterns, RPipeBuffer *values, MPI_Comm comm, Mat old, Mat *A);
 
+/* nullspaces.c. A matrix's three null spaces travel apart from its rows, since setting one does not change its state. */
+PetscErrorCode RPipeNullSpacesPack(Mat A, RPipeBuffer *buffer);
+PetscErrorCode RPipeNullSpacesUnpack(RPipeBuffer *list, MPI_Comm comm, Mat A);
+
 #endif

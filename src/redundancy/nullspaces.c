@@ -1,4 +1,4 @@
-#include "redundancy/nullspaces.h"
+#include "redundancy/matrixcopy.h"
 
 static const struct {
   PetscErrorCode (*get)(Mat, MatNullSpace *);

@@ -1,7 +1,7 @@
 #include <stdint.h>
 #include <sys/mman.h>
 #include <unistd.h>
-#include "redundancy/pages.h"
+#include "redundancy/buffer.h"
 
 static void Advise(const void *array, size_t bytes, size_t page, int advice)
 {
