@@ -2,16 +2,18 @@
 #ifndef RPIPE_LAUNCH_H
 #define RPIPE_LAUNCH_H
 
-#define RPIPE_ENV_SPARES       "RPIPE_SPARES"       /* how many of the last ranks of MPI_COMM_WORLD are spares */
-#define RPIPE_ENV_IN_PLACE     "RPIPE_IN_PLACE"     /* 1: MPI has the flags for recovery in place; 0: it is off on purpose */
-#define RPIPE_ENV_TIMEOUT      "RPIPE_TIMEOUT"      /* seconds that a wait in a solve or a repair may last */
-#define RPIPE_ENV_RESTART      "RPIPE_RESTART"      /* launches before this one */
-#define RPIPE_ENV_STATE_DIR    "RPIPE_STATE_DIR"    /* the default of -ksp_rpipe_state_dir */
-#define RPIPE_ENV_NODE         "RPIPE_NODE"         /* the same text for ranks that fail together */
-#define RPIPE_ENV_PHASE_FD     "RPIPE_PHASE_FD"     /* a descriptor that maps to an RPipeStatus */
-#define RPIPE_ENV_JOB          "RPIPE_JOB"          /* names one run of rpipe-run, with all of its launches */
-#define RPIPE_ENV_NODE_TIMEOUT "RPIPE_NODE_TIMEOUT" /* seconds until a silent host is lost, if agents watch the hosts */
-#define RPIPE_ENV_TRANSPORT    "RPIPE_TRANSPORT"    /* words like NAME=value, to be set before MPI_Init() by a program linked with RPipe */
+#define RPIPE_ENV_SPARES        "RPIPE_SPARES"        /* how many of the last ranks of MPI_COMM_WORLD are spares */
+#define RPIPE_ENV_IN_PLACE      "RPIPE_IN_PLACE"      /* 1: MPI has the flags for recovery in place; 0: it is off on purpose */
+#define RPIPE_ENV_TIMEOUT       "RPIPE_TIMEOUT"       /* seconds that a wait in a solve or a repair may last */
+#define RPIPE_ENV_RESTART       "RPIPE_RESTART"       /* launches before this one */
+#define RPIPE_ENV_RESTARTS_LEFT "RPIPE_RESTARTS_LEFT" /* launches that may follow this one */
+#define RPIPE_ENV_JOB_NAME      "RPIPE_JOB_NAME"      /* the default of -rpipe_job */
+#define RPIPE_ENV_STATE_DIR     "RPIPE_STATE_DIR"     /* the default of -ksp_rpipe_state_dir */
+#define RPIPE_ENV_NODE          "RPIPE_NODE"          /* the same text for ranks that fail together */
+#define RPIPE_ENV_PHASE_FD      "RPIPE_PHASE_FD"      /* a descriptor that maps to an RPipeStatus */
+#define RPIPE_ENV_JOB           "RPIPE_JOB"           /* names one run of rpipe-run, with all of its launches */
+#define RPIPE_ENV_NODE_TIMEOUT  "RPIPE_NODE_TIMEOUT"  /* seconds until a silent host is lost, if agents watch the hosts */
+#define RPIPE_ENV_TRANSPORT     "RPIPE_TRANSPORT" /* words like NAME=value, to be set before MPI_Init() by a program linked with RPipe */
 
 #define RPIPE_DEFAULT_TIMEOUT 600
 #define RPIPE_GAVE_UP_STATUS  75    /* EX_TEMPFAIL: another try may succeed */
@@ -42,6 +44,8 @@ typedef struct {
   volatile int      inCall;       /* how many MPI calls and repairs it is in */
   volatile unsigned calls, polls; /* that have returned; a poll, such as MPI_Test(), may have achieved nothing */
   volatile int      unwinding;    /* it knows of a death, and has not yet come to the repair */
+
+  volatile int toldToStop; /* the parent has passed on a signal of the job */
 
   volatile char isWorker[RPIPE_MOST_PROCESSES];
 } RPipeStatus;

@@ -87,6 +87,11 @@ bool RPipeMapStatus(void)
   return true;
 }
 
+PetscBool RPipeJobWasToldToStop(void)
+{
+  return (PetscBool)RPipeWorld.status->toldToStop;
+}
+
 PetscBool RPipeWorldStarted(void)
 {
   return (PetscBool)RPipeWorld.started;

@@ -29,6 +29,9 @@ void RPipeWorldSetProtected(PetscBool isProtected);
 /* Tells rpipe-run whether PETSc is running. From then on a signal that PETSc catches is a death. */
 void RPipeWorldSetInPetsc(PetscBool inPetsc);
 
+/* Whether rpipe-run has passed this process a signal such as TERM or USR1. An early end may then have status 0, with work left to do. */
+PetscBool RPipeJobWasToldToStop(void);
+
 /* Whether a death has interrupted this process. Until the repair every MPI call fails, and PETSc unwinds in silence. */
 PetscBool RPipeWorldInterrupted(void);
 

@@ -18,6 +18,7 @@ static const char usage[] = "Usage: rpipe-run -n N [OPTIONS] PROGRAM [ARGS...]\n
                             "  --restarts R            launch the program again after a death, up to R times (0);\n"
                             "                          without --spares this turns recovery in place off\n"
                             "  --state-dir DIR         node-local directory from which a new launch resumes its solve\n"
+                            "  --job NAME              submissions with one name are one job, and take up each other's state\n"
                             "  --hosts LIST            where to run, as in a:2,b:2 (this machine, or the batch job's nodes);\n"
                             "                          hosts that are not needed stand by to replace lost ones\n"
                             "  --node-timeout SECONDS  a host that is silent for so long is lost; 0 is never (10)\n"
@@ -56,18 +57,12 @@ static Hosts HostList(const char text[])
 
 Options ParseCommandLine(int argc, char **argv)
 {
-  static const struct option known[] = {{"spares", required_argument, NULL, 's'},
-                                        {"restarts", required_argument, NULL, 'r'},
-                                        {"state-dir", required_argument, NULL, 'd'},
-                                        {"hosts", required_argument, NULL, 'H'},
-                                        {"node-timeout", required_argument, NULL, 'N'},
-                                        {"timeout", required_argument, NULL, 't'},
-                                        {"transport", required_argument, NULL, 'T'},
-                                        {"mpiexec-arg", required_argument, NULL, 'm'},
-                                        {"help", no_argument, NULL, 'h'},
-                                        {"version", no_argument, NULL, 'v'},
-                                        {NULL, 0, NULL, 0}};
-  Job                        job     = {.spares = -1, .timeout = RPIPE_DEFAULT_TIMEOUT, .nodeTimeout = DEFAULT_NODE_TIMEOUT};
+  static const struct option known[] = {
+    {"spares", required_argument, NULL, 's'},  {"restarts", required_argument, NULL, 'r'},  {"state-dir", required_argument, NULL, 'd'},
+    {"job", required_argument, NULL, 'j'},     {"hosts", required_argument, NULL, 'H'},     {"node-timeout", required_argument, NULL, 'N'},
+    {"timeout", required_argument, NULL, 't'}, {"transport", required_argument, NULL, 'T'}, {"mpiexec-arg", required_argument, NULL, 'm'},
+    {"help", no_argument, NULL, 'h'},          {"version", no_argument, NULL, 'v'},         {NULL, 0, NULL, 0}};
+  Job job = {.spares = -1, .timeout = RPIPE_DEFAULT_TIMEOUT, .nodeTimeout = DEFAULT_NODE_TIMEOUT};
 
   const char *transport = NULL;
 
@@ -79,6 +74,7 @@ Options ParseCommandLine(int argc, char **argv)
     else if (option == 'N') job.nodeTimeout = Count("--node-timeout", optarg, 0);
     else if (option == 'T') transport = optarg;
     else if (option == 'd') job.stateDirectory = optarg;
+    else if (option == 'j') job.givenName = optarg;
     else if (option == 'H') job.hosts = HostList(optarg);
     else if (option == 'm') AddWord(&job.mpiexecArguments, optarg);
     else if (option == '?') RefuseUsage();
@@ -90,6 +86,10 @@ Options ParseCommandLine(int argc, char **argv)
   }
   if (transport && strcmp(transport, "fast") != 0 && strcmp(transport, "safe") != 0) {
     Say("--transport needs fast or safe, not '%s'", transport);
+    RefuseUsage();
+  }
+  if (job.givenName && !*job.givenName) {
+    Say("--job needs a name, not ''");
     RefuseUsage();
   }
   const bool sparesGiven = job.spares >= 0;

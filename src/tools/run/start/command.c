@@ -40,6 +40,8 @@ static void ExportSettings(Command *command, int restart)
   Export(command, RPIPE_ENV_TIMEOUT, Text("%d", job->timeout));
   Export(command, RPIPE_ENV_JOB, job->name);
   Export(command, RPIPE_ENV_RESTART, Text("%d", restart));
+  Export(command, RPIPE_ENV_RESTARTS_LEFT, Text("%d", job->restarts - restart));
+  if (job->givenName) Export(command, RPIPE_ENV_JOB_NAME, job->givenName);
   if (job->remoteShell) Export(command, RPIPE_ENV_NODE_TIMEOUT, Text("%d", job->nodeTimeout));
   if (job->stateDirectory) Export(command, RPIPE_ENV_STATE_DIR, job->stateDirectory);
   if (command->offered) Export(command, RPIPE_ENV_TRANSPORT, command->offered);

@@ -6,7 +6,7 @@
 
 typedef struct {
   int         workers, spares, restarts, timeout, nodeTimeout;
-  const char *stateDirectory;
+  const char *stateDirectory, *givenName;
   Words       mpiexecArguments;
   char      **program; /* ends with NULL */
   const char *name;    /* random, and the same in all launches */
