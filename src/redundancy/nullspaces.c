@@ -33,7 +33,7 @@ PetscErrorCode RPipeNullSpacesUnpack(RPipeBuffer *list, MPI_Comm comm, Mat A)
   PetscFunctionBegin;
   for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(nullSpaces); k++) {
     const NullSpaceHeader *header;
-    MatNullSpace           space;
+    MatNullSpace           space, own = NULL;
     Vec                   *vectors;
 
     PetscCall(RPipeBuffersGet(list, &header, NULL));
@@ -41,7 +41,8 @@ PetscErrorCode RPipeNullSpacesUnpack(RPipeBuffer *list, MPI_Comm comm, Mat A)
     PetscCall(PetscMalloc1(header->vectors, &vectors));
     for (PetscInt i = 0; i < header->vectors; i++) PetscCall(RPipeBuffersJoinVec(list, comm, &vectors[i]));
     PetscCall(MatNullSpaceCreate(comm, header->hasConstant, header->vectors, vectors, &space));
-    if (A) PetscCall(nullSpaces[k].set(A, space));
+    if (A) PetscCall(nullSpaces[k].get(A, &own));
+    if (A && !own) PetscCall(nullSpaces[k].set(A, space)); /* one that the application has set again may have a function */
     PetscCall(MatNullSpaceDestroy(&space));
     for (PetscInt i = 0; i < header->vectors; i++) PetscCall(VecDestroy(&vectors[i]));
     PetscCall(PetscFree(vectors));
