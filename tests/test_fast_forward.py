@@ -2,7 +2,7 @@
 import random
 import shutil
 import struct
-from harness import METHODS, build_tutorial, launch, needs_in_place, program, thorough
+from harness import METHODS, build_tutorial, launch, mpiexec, needs_in_place, program, thorough
 from relaunching import BEFORE_THE_SOLVE, IN_THE_ASSEMBLY, IN_THE_SET_UP, PERIOD, ResumeCase
 
 STEADY = ("-n", 24, "-mass", 1, "-steps", 40)  # from step 20 on, the systems differ only by rounding
@@ -11,6 +11,9 @@ STEADY = ("-n", 24, "-mass", 1, "-steps", 40)  # from step 20 on, the systems di
 class FastForward(ResumeCase):
     def assert_repeats_little(self, result, undisturbed, steps_left, steps):
         self.assertLessEqual(result["work"], steps_left * undisturbed["iterations"] / steps * 1.05 + 2 * PERIOD)
+
+    def test_the_tables_of_decisions(self):
+        self.succeeds(*mpiexec(1), program("decisions"))
 
     def test_a_death_anywhere(self):
         options = ("-local", "-changes", "-n", 30, "-steps", 10)

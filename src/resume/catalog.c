@@ -9,7 +9,7 @@ static const double NOISE = 1e-13;
 struct RPipeKey {
   double            projection;
   const RPipeEntry *entry;
-  RPipeRun         *run;
+  const RPipeRun   *run;
 };
 
 #define COMPARE(a, b) \
@@ -46,7 +46,7 @@ static void DescribeRun(RPipeRun *run, uint64_t job, const RPipeOrigin *origin)
   for (const RPipeEntry *entry = run->entries; entry < run->entries + run->count; entry++) {
     if (job && entry->job == job) run->sameJob = PETSC_TRUE;
     if (RPipeDistance(&origin->identity, &entry->origin.identity) <= RPIPE_ROUNDING) run->sameOrigin = PETSC_TRUE;
-    if (RPipeIsIdentical(&origin->identity, &entry->origin.identity)) run->exact = PETSC_TRUE;
+    if (RPipeIsIdentical(&origin->identity, &entry->origin.identity)) run->identicalOrigin = PETSC_TRUE;
     if (RPipeIsRenumbered(origin, &entry->origin)) run->renumbered = PETSC_TRUE;
   }
   if (run->sameOrigin) run->renumbered = PETSC_FALSE;
@@ -76,12 +76,7 @@ PetscErrorCode RPipeCatalogCreate(RPipeEntry *entries, PetscInt count, uint64_t 
     catalog->keys[i] = (RPipeKey){Projection(&entries[i].identity), &entries[i], &catalog->runs[catalog->runCount - 1]};
   }
   if (distinct) qsort(catalog->keys, distinct, sizeof(RPipeKey), CompareKeys);
-  for (PetscInt i = 0; i < catalog->runCount; i++) {
-    RPipeRun *run = &catalog->runs[i];
-
-    DescribeRun(run, job, origin);
-    if (run->sameOrigin && (!catalog->followed || IsBetterRun(run, catalog->followed))) catalog->followed = run;
-  }
+  for (PetscInt i = 0; i < catalog->runCount; i++) DescribeRun(&catalog->runs[i], job, origin);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -94,7 +89,22 @@ PetscErrorCode RPipeCatalogDestroy(RPipeCatalog *catalog)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static RPipeMatch EntriesOf(RPipeRun *run, PetscInt64 serial)
+PetscErrorCode RPipeCursorCreate(const RPipeCatalog *catalog, PetscBool atEnd, RPipeCursor *cursor)
+{
+  PetscFunctionBegin;
+  *cursor = (RPipeCursor){0};
+  PetscCall(PetscCalloc1(catalog->runCount, &cursor->passed));
+  for (PetscInt i = 0; i < catalog->runCount; i++) {
+    const RPipeRun *run = &catalog->runs[i];
+
+    if (atEnd || run->renumbered) cursor->passed[i] = PETSC_INT64_MAX;
+    else if (run->sameOrigin && (!cursor->run || IsBetterRun(run, cursor->run))) cursor->run = run;
+  }
+  cursor->exact = (PetscBool)(cursor->run && cursor->run->identicalOrigin);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static RPipeMatch EntriesOf(const RPipeRun *run, PetscInt64 serial)
 {
   RPipeMatch match = {run, run->entries, 0};
   PetscInt   left  = run->count;
@@ -120,9 +130,9 @@ static double Nearest(RPipeMatch match, const RPipeIdentity *identity)
 }
 
 /* Today's solve is known, and was not stored. In a repeatable program a system that is only close to it is another solve's. */
-static PetscBool IsInGap(RPipeRun *run)
+static PetscBool IsInGap(const RPipeCursor *cursor)
 {
-  return (PetscBool)(run->position && run->exact && !EntriesOf(run, run->position).count);
+  return (PetscBool)(cursor->run && cursor->exact && !EntriesOf(cursor->run, cursor->position).count);
 }
 
 /* 0 for the same bits, and then 1 more for each factor of 100. */
@@ -131,19 +141,19 @@ static int Grade(const RPipeIdentity *identity, const RPipeEntry *entry, double 
   return RPipeIsIdentical(identity, &entry->identity) ? 0 : 1 + (int)ceil(log10(fmax(distance / NOISE, 1)) / 2);
 }
 
-static PetscBool WinsTie(const RPipeCatalog *catalog, const RPipeKey *a, const RPipeKey *b)
+static PetscBool WinsTie(const RPipeCursor *cursor, const RPipeKey *a, const RPipeKey *b)
 {
   if (a->run == b->run) return (PetscBool)(a->entry->serial < b->entry->serial);
-  return (PetscBool)(a->run == catalog->followed || (b->run != catalog->followed && IsBetterRun(a->run, b->run)));
+  return (PetscBool)(a->run == cursor->run || (b->run != cursor->run && IsBetterRun(a->run, b->run)));
 }
 
 /* The nearest entry, up to rounding, that today's solves have not passed; and of equals the earliest. */
-static const RPipeKey *Search(const RPipeCatalog *catalog, const RPipeIdentity *identity)
+static const RPipeKey *Search(const RPipeCatalog *catalog, const RPipeCursor *cursor, const RPipeIdentity *identity)
 {
   const RPipeSketch *b     = &identity->rhs;
   const double       scale = b->norm + fabs(b->projections[0]) + fabs(b->projections[1]);
   const double       reach = isfinite(scale) ? RPIPE_ROUNDING * scale : 0, centre = Projection(identity);
-  const PetscBool    inGap     = (PetscBool)(catalog->followed && IsInGap(catalog->followed));
+  const PetscBool    inGap     = IsInGap(cursor);
   const RPipeKey    *best      = NULL;
   PetscInt           first     = 0;
   int                bestGrade = INT_MAX;
@@ -157,61 +167,55 @@ static const RPipeKey *Search(const RPipeCatalog *catalog, const RPipeIdentity *
   for (PetscInt i = first; i < catalog->entryCount && catalog->keys[i].projection <= centre + reach; i++) {
     const RPipeKey *key = &catalog->keys[i];
 
-    if (key->entry->serial <= key->run->passed || (inGap && !RPipeIsIdentical(identity, &key->entry->identity))) continue;
+    if (key->entry->serial <= cursor->passed[key->run - catalog->runs] || (inGap && !RPipeIsIdentical(identity, &key->entry->identity)))
+      continue;
     const double distance = RPipeDistance(identity, &key->entry->identity);
 
     if (distance > RPIPE_ROUNDING) continue;
     const int grade = Grade(identity, key->entry, distance);
 
-    if (grade > bestGrade || (best && grade == bestGrade && !WinsTie(catalog, key, best))) continue;
+    if (grade > bestGrade || (best && grade == bestGrade && !WinsTie(cursor, key, best))) continue;
     best      = key;
     bestGrade = grade;
   }
   return best;
 }
 
-static RPipeMatch Follow(RPipeCatalog *catalog, RPipeMatch match, const RPipeIdentity *identity)
+static RPipeMatch Follow(const RPipeCatalog *catalog, RPipeCursor *cursor, RPipeMatch match, const RPipeIdentity *identity)
 {
-  RPipeRun *run = match.run;
-
-  catalog->followed = run;
-  run->position = run->passed = match.entries->serial;
-  run->exact                  = PETSC_FALSE;
+  *cursor                                   = (RPipeCursor){.run = match.run, .position = match.entries->serial, .passed = cursor->passed};
+  cursor->passed[match.run - catalog->runs] = cursor->position;
   for (PetscInt i = 0; i < match.count; i++)
-    if (RPipeIsIdentical(identity, &match.entries[i].identity)) run->exact = PETSC_TRUE;
+    if (RPipeIsIdentical(identity, &match.entries[i].identity)) cursor->exact = PETSC_TRUE;
   return match;
 }
 
 /* Whether a run other than the followed one, or the rest of that one, could still match. */
-static PetscBool HasPending(const RPipeCatalog *catalog)
+static PetscBool HasPending(const RPipeCatalog *catalog, const RPipeCursor *cursor)
 {
   for (PetscInt i = 0; i < catalog->runCount; i++)
-    if (catalog->runs[i].passed < RPipeLastSerial(&catalog->runs[i])) return PETSC_TRUE;
+    if (cursor->passed[i] < RPipeLastSerial(&catalog->runs[i])) return PETSC_TRUE;
   return PETSC_FALSE;
 }
 
-RPipeMatch RPipeCatalogMatch(RPipeCatalog *catalog, const RPipeIdentity *identity)
+RPipeMatch RPipeCatalogMatch(const RPipeCatalog *catalog, RPipeCursor *cursor, const RPipeIdentity *identity)
 {
-  RPipeRun        *run      = catalog->followed;
-  const PetscInt64 hint     = run ? run->hint : 0;
-  RPipeMatch       expected = {0};
+  const RPipeRun  *run      = cursor->run;
+  const PetscInt64 hint     = cursor->hint;
+  const RPipeMatch expected = run ? EntriesOf(run, ++cursor->position) : (RPipeMatch){0};
+  const double     distance = Nearest(expected, identity);
 
-  if (run) {
-    run->hint = 0;
-    if (++run->position > RPipeLastSerial(run)) run->passed = run->position;
-    expected = EntriesOf(run, run->position);
-  }
-  const double distance = Nearest(expected, identity);
+  cursor->hint = 0;
+  if (run && cursor->position > RPipeLastSerial(run)) cursor->passed[run - catalog->runs] = cursor->position;
+  if (expected.count && distance <= RPIPE_ROUNDING) return Follow(catalog, cursor, expected, identity);
+  const RPipeKey *found = HasPending(catalog, cursor) ? Search(catalog, cursor, identity) : NULL;
 
-  if (expected.count && distance <= RPIPE_ROUNDING) return Follow(catalog, expected, identity);
-  const RPipeKey *found = HasPending(catalog) ? Search(catalog, identity) : NULL;
-
-  if (!found) return expected.count && distance <= DRIFT ? Follow(catalog, expected, identity) : (RPipeMatch){0};
+  if (!found) return expected.count && distance <= DRIFT ? Follow(catalog, cursor, expected, identity) : (RPipeMatch){0};
   const RPipeMatch match = EntriesOf(found->run, found->entry->serial);
 
   /* A program may solve one system again and again, so it takes two matches in a row to show that it has jumped ahead. */
-  if (!run || found->run != run || !RPipeIsIdentical(identity, &found->entry->identity) || (hint && found->entry->serial == hint + 1))
-    return Follow(catalog, match, identity);
-  run->hint = found->entry->serial;
+  if (found->run != run || !RPipeIsIdentical(identity, &found->entry->identity) || (hint && found->entry->serial == hint + 1))
+    return Follow(catalog, cursor, match, identity);
+  cursor->hint = found->entry->serial;
   return match;
 }

@@ -14,37 +14,45 @@ typedef struct {
   uint64_t          id;
   const RPipeEntry *entries; /* by serial, and for one solve the most advanced first */
   PetscInt          count;
-  PetscBool         sameJob, sameOrigin, renumbered;
-  PetscInt64        passed;   /* the highest serial that today's solves have left behind */
-  PetscInt64        position; /* the serial of today's solve, or 0 while that is unknown */
-  PetscBool         exact;    /* the latest match was bit for bit, so the program seems repeatable */
-  PetscInt64        hint;     /* the serial of the previous solve's match, if that was out of order */
-  PetscBool         claimed;  /* not the catalog's to set */
+  PetscBool         sameJob, renumbered;
+  PetscBool         sameOrigin, identicalOrigin; /* it began with today's first solve: up to rounding, or bit for bit */
 } RPipeRun;
 
 typedef struct RPipeKey RPipeKey;
 
+/* It never changes once it is made. */
 typedef struct {
   RPipeEntry *entries;
   RPipeKey   *keys;
   PetscInt    entryCount, runCount;
   RPipeRun   *runs;
-  RPipeRun   *followed; /* the run that today's launch continues, or NULL */
 } RPipeCatalog;
 
 /* Takes the entries over. Today's first solve is the origin. */
 PetscErrorCode RPipeCatalogCreate(RPipeEntry *entries, PetscInt count, uint64_t job, const RPipeOrigin *origin, RPipeCatalog *catalog);
 PetscErrorCode RPipeCatalogDestroy(RPipeCatalog *catalog);
 
+/* Where today's solves stand among the stored ones. */
+typedef struct {
+  const RPipeRun *run;      /* that today's launch continues, or NULL */
+  PetscInt64      position; /* the serial in it of today's solve, or 0 before the first */
+  PetscBool       exact;    /* the latest match was bit for bit, so the program seems repeatable */
+  PetscInt64      hint;     /* the serial of the previous solve's match, if that was out of order */
+  PetscInt64     *passed;   /* for each run, the highest serial that today's solves have left behind; for PetscFree() */
+} RPipeCursor;
+
+/* Before the first solve, or else beyond all that is stored. */
+PetscErrorCode RPipeCursorCreate(const RPipeCatalog *catalog, PetscBool atEnd, RPipeCursor *cursor);
+
 /* The entries of one stored solve. */
 typedef struct {
-  RPipeRun         *run;
+  const RPipeRun   *run;
   const RPipeEntry *entries;
   PetscInt          count;
 } RPipeMatch;
 
-/* Called once for each solve of the launch, in order. The count is 0 if nothing matches. */
-RPipeMatch RPipeCatalogMatch(RPipeCatalog *catalog, const RPipeIdentity *identity);
+/* Called once for each solve of the launch, in order. It changes only the cursor. The count is 0 if nothing matches. */
+RPipeMatch RPipeCatalogMatch(const RPipeCatalog *catalog, RPipeCursor *cursor, const RPipeIdentity *identity);
 
 static inline PetscInt64 RPipeLastSerial(const RPipeRun *run)
 {

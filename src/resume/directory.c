@@ -3,7 +3,6 @@
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
-#include "redundancy/checksum.h"
 #include "resume/directory.h"
 #include "resume/statefile.h"
 

@@ -1,5 +1,4 @@
 #include "redundancy/rows.h"
-#include "redundancy/checksum.h"
 #include "resume/identity.h"
 
 enum {
@@ -77,7 +76,7 @@ static RPipeSketch Conclude(const Sums *sums, uint64_t *bits)
   return (RPipeSketch){sqrt(sums->square), {sums->projections[0], sums->projections[1]}};
 }
 
-static PetscErrorCode MeasureAction(RPipeState *s, RPipeKnownAction *known)
+static PetscErrorCode MeasureAction(const RPipeState *s, RPipeKnownAction *known)
 {
   const double *pattern = Pattern(0);
   PetscScalar  *values;
@@ -103,11 +102,11 @@ static PetscErrorCode MeasureAction(RPipeState *s, RPipeKnownAction *known)
 
 PetscErrorCode RPipeIdentify(KSP ksp, RPipeKnownAction *known, RPipeIdentity *identity)
 {
-  RPipeState      *s         = ((KSP_RPipe *)ksp->data)->state;
-  const PetscInt64 version[] = {((PetscObject)s->A)->id, ((PetscObject)s->A)->state, ksp->transpose_solve};
-  const char      *names[]   = {((PetscObject)ksp)->type_name, ((PetscObject)ksp->pc)->type_name};
-  PetscBool        hasEntries;
-  PetscInt         rows;
+  const RPipeState *s         = RPipeGetState(ksp);
+  const PetscInt64  version[] = {((PetscObject)s->A)->id, ((PetscObject)s->A)->state, ksp->transpose_solve};
+  const char       *names[]   = {((PetscObject)ksp)->type_name, ((PetscObject)ksp->pc)->type_name};
+  PetscBool         hasEntries;
+  PetscInt          rows;
   struct {
     Sums   rhs, guess;
     double changes;
@@ -134,8 +133,8 @@ PetscErrorCode RPipeIdentify(KSP ksp, RPipeKnownAction *known, RPipeIdentity *id
 
 PetscErrorCode RPipeMeasureOrigin(KSP ksp, const RPipeIdentity *identity, RPipeOrigin *origin)
 {
-  RPipeState *s = ((KSP_RPipe *)ksp->data)->state;
-  PetscReal   norm;
+  const RPipeState *s = RPipeGetState(ksp);
+  PetscReal         norm;
 
   PetscFunctionBegin;
   PetscCall(KSP_MatMult(ksp, s->A, s->b, s->scratch[0]));

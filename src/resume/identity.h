@@ -2,7 +2,7 @@
 #ifndef RPIPE_IDENTITY_H
 #define RPIPE_IDENTITY_H
 
-#include "ksp/solver.h"
+#include "ksp/layer.h"
 
 /* Two systems this close differ only by rounding, though a finite difference or a cancellation may have amplified it. */
 #define RPIPE_ROUNDING 1e-7

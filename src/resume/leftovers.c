@@ -32,21 +32,11 @@ static int CompareRecords(const void *first, const void *second)
   return (a->stamp > b->stamp) - (a->stamp < b->stamp);
 }
 
+/* What a survey collects. */
 typedef struct {
-  char  *items;
-  size_t count, capacity;
-} List;
-
-static PetscErrorCode Push(List *list, const void *item, size_t bytes)
-{
-  PetscFunctionBegin;
-  if (list->count == list->capacity) {
-    list->capacity = 2 * list->capacity + 64;
-    PetscCall(PetscRealloc(list->capacity * bytes, &list->items));
-  }
-  PetscCall(PetscMemcpy(list->items + list->count++ * bytes, item, bytes));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
+  PetscSegBuffer records, announced;
+  PetscMPIInt    announcedCount;
+} Findings;
 
 /* Fills in what the name tells, if it is that of a file of this store's group. */
 static PetscBool ParseName(const RPipeStore *store, const char path[], RPipeFile *description)
@@ -62,49 +52,55 @@ static PetscBool ParseName(const RPipeStore *store, const char path[], RPipeFile
 }
 
 /* An entry is of use only with its part 0, so only the holders of that announce it. Each rank also announces one of each run. */
-static PetscErrorCode Survey(RPipeLeftovers *leftovers, const char path[], List *records, List *announced)
+static PetscErrorCode Survey(RPipeLeftovers *leftovers, const char path[], Findings *findings)
 {
-  File             *file       = &leftovers->files[leftovers->fileCount];
-  const int         descriptor = RPipeDirectoryOpenFile(path, O_RDWR);
-  RPipeFileVerdict  verdict    = RPIPE_FILE_FOREIGN;
-  RPipeRecordHeader header;
-  off_t             offset = 0;
-  const PetscBool   newRun = (PetscBool)(!leftovers->fileCount || file[-1].description.run != file->description.run);
+  File              *file       = &leftovers->files[leftovers->fileCount];
+  const int          descriptor = RPipeDirectoryOpenFile(path, O_RDWR);
+  RPipeFileCondition condition  = RPIPE_FILE_FOREIGN;
+  RPipeRecordHeader  header;
+  off_t              offset = 0;
+  const PetscBool    newRun = (PetscBool)(!leftovers->fileCount || file[-1].description.run != file->description.run);
 
   PetscFunctionBegin;
   if (descriptor < 0) PetscFunctionReturn(PETSC_SUCCESS);
   const PetscBool inUse = (PetscBool)RPipeFileIsLocked(descriptor);
 
-  while (!inUse && (verdict = RPipeStateFileReadHeader(descriptor, path, offset, &header)) == RPIPE_FILE_GOOD) {
-    const Record record = {header.entry.run, header.entry.stamp, header.part, (PetscInt64)leftovers->fileCount, offset, PETSC_FALSE};
+  while (!inUse && (condition = RPipeStateFileReadHeader(descriptor, path, offset, &header)) == RPIPE_FILE_GOOD) {
+    Record     *record;
+    RPipeEntry *entry;
 
-    PetscCall(Push(records, &record, sizeof record));
-    if (!header.part || (newRun && !offset)) PetscCall(Push(announced, &header.entry, sizeof header.entry));
+    PetscCall(PetscSegBufferGet(findings->records, 1, &record));
+    *record = (Record){header.entry.run, header.entry.stamp, header.part, (PetscInt64)leftovers->fileCount, offset, PETSC_FALSE};
+    leftovers->recordCount++;
+    if (!header.part || (newRun && !offset)) {
+      PetscCall(PetscSegBufferGet(findings->announced, 1, &entry));
+      *entry = header.entry;
+      findings->announcedCount++;
+    }
     file->description.serial = PetscMax(file->description.serial, header.entry.serial);
     offset += (off_t)sizeof header + header.itemBytes;
   }
   if (offset) PetscCall(PetscStrallocpy(path, &leftovers->files[leftovers->fileCount++].path));
-  else if (verdict != RPIPE_FILE_FOREIGN && RPipeFileLock(descriptor)) unlink(path);
+  else if (condition != RPIPE_FILE_FOREIGN && RPipeFileLock(descriptor)) unlink(path);
   close(descriptor);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode GatherEntries(MPI_Comm comm, const List *announced, RPipeEntry **entries, PetscInt *total)
+static PetscErrorCode GatherEntries(MPI_Comm comm, const RPipeEntry announced[], PetscMPIInt count, RPipeEntry **entries, PetscInt *total)
 {
-  PetscMPIInt  size, count, *counts, *starts;
+  PetscMPIInt  size, *counts, *starts;
   MPI_Datatype type;
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_size(comm, &size));
   PetscCall(PetscMalloc2(size, &counts, size, &starts));
-  count = (PetscMPIInt)announced->count;
   PetscCallMPI(MPI_Allgather(&count, 1, MPI_INT, counts, 1, MPI_INT, comm));
   *total = 0;
   for (PetscMPIInt rank = 0; rank < size; *total += counts[rank++]) starts[rank] = (PetscMPIInt)*total;
   PetscCall(PetscMalloc1(*total, entries));
   PetscCallMPI(MPI_Type_contiguous(sizeof(RPipeEntry), MPI_BYTE, &type));
   PetscCallMPI(MPI_Type_commit(&type));
-  if (*total) PetscCallMPI(MPI_Allgatherv(announced->items, count, type, *entries, counts, starts, type, comm));
+  if (*total) PetscCallMPI(MPI_Allgatherv(announced, count, type, *entries, counts, starts, type, comm));
   PetscCallMPI(MPI_Type_free(&type));
   PetscCall(PetscFree2(counts, starts));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -114,23 +110,27 @@ PetscErrorCode RPipeLeftoversSurvey(RPipeStore *store, MPI_Comm comm, const glob
                                     PetscInt *count)
 {
   RPipeLeftovers *leftovers;
-  List            records = {0}, announced = {0};
+  Findings        findings = {0};
+  RPipeEntry     *announced;
 
   PetscFunctionBegin;
   PetscCall(PetscNew(&leftovers));
   PetscCall(PetscCalloc1(paths->gl_pathc + 1, &leftovers->files));
+  PetscCall(PetscSegBufferCreate(sizeof(Record), 64, &findings.records));
+  PetscCall(PetscSegBufferCreate(sizeof(RPipeEntry), 64, &findings.announced));
   for (size_t i = 0; i < paths->gl_pathc; i++) {
     File *file = &leftovers->files[leftovers->fileCount];
 
     if (!ParseName(store, paths->gl_pathv[i], &file->description)) continue;
     file->inOwnFolder = RPipeDirectoryIsOwn(&store->directory, paths->gl_pathv[i]);
-    PetscCall(Survey(leftovers, paths->gl_pathv[i], &records, &announced));
+    PetscCall(Survey(leftovers, paths->gl_pathv[i], &findings));
   }
-  leftovers->records     = (Record *)records.items;
-  leftovers->recordCount = records.count;
+  PetscCall(PetscSegBufferExtractAlloc(findings.records, &leftovers->records));
   if (leftovers->recordCount) qsort(leftovers->records, leftovers->recordCount, sizeof(Record), CompareRecords);
-  PetscCall(GatherEntries(comm, &announced, entries, count));
-  PetscCall(PetscFree(announced.items));
+  PetscCall(PetscSegBufferExtractInPlace(findings.announced, &announced));
+  PetscCall(GatherEntries(comm, announced, findings.announcedCount, entries, count));
+  PetscCall(PetscSegBufferDestroy(&findings.records));
+  PetscCall(PetscSegBufferDestroy(&findings.announced));
   *result = leftovers;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -202,14 +202,12 @@ static PetscErrorCode Read(const char path[], off_t offset, const RPipeEntry *en
   if (descriptor < 0) PetscFunctionReturn(PETSC_SUCCESS);
   if (RPipeStateFileReadHeader(descriptor, path, offset, &header) == RPIPE_FILE_GOOD && header.entry.stamp == entry->stamp &&
       header.entry.parts == entry->parts && header.entry.vectors == entry->vectors) {
-    RPipeBuffer *buffer = replicas->unused[RPIPE_KIND_CHECKPOINT];
+    RPipeBuffer *buffer = RPipeReplicasReuse(replicas, RPIPE_KIND_CHECKPOINT);
 
-    if (buffer) replicas->unused[RPIPE_KIND_CHECKPOINT] = buffer->next;
     PetscCall(RPipeStateFileReadItems(descriptor, path, offset, &header, &buffer, good));
-    RPipeBuffer **list = *good ? &replicas->buffers : &replicas->unused[RPIPE_KIND_CHECKPOINT];
-
-    buffer->next = *list;
-    *list        = buffer;
+    buffer->next = replicas->buffers;
+    if (*good) replicas->buffers = buffer;
+    else RPipeReplicasRecycle(replicas, RPIPE_KIND_CHECKPOINT, buffer);
   }
   close(descriptor);
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -35,13 +35,14 @@ PetscErrorCode RPipeLoadFromReplicas(KSP ksp, PetscInt64 below, RPipeLoaded *loa
 
 PetscErrorCode RPipeLoad(KSP ksp, RPipeLeftovers *leftovers, const RPipeEntry *entry, RPipeLoaded *loaded)
 {
-  const RPipePartners *partners = ((KSP_RPipe *)ksp->data)->partners;
+  const RPipePartners *partners = RPipeGetPartners(ksp);
   PetscInt             first, end;
   struct {
     int own, copy;
   } lacks = {0};
 
   PetscFunctionBegin;
+  PetscAssert(!loaded->replicas->buffers, PETSC_COMM_SELF, PETSC_ERR_PLIB, "The parts of another entry are still loaded");
   PetscCall(VecGetOwnershipRange(ksp->vec_sol, &first, &end));
   PetscCall(RPipeLeftoversRead(leftovers, entry, partners->placement.rank, loaded->replicas));
   loaded->own = loaded->replicas->buffers;
@@ -68,28 +69,11 @@ PetscErrorCode RPipeLoadedClear(RPipeLoaded *loaded)
 
 PetscErrorCode RPipeLoadedProgress(KSP ksp, const RPipeLoaded *loaded, RPipeProgress *progress)
 {
-  const RPipePartners *partners = ((KSP_RPipe *)ksp->data)->partners;
+  const RPipePartners *partners = RPipeGetPartners(ksp);
   PetscMPIInt          holder   = 0;
   const RPipeSnapshot  inPlace  = {.kind = RPIPE_KIND_CHECKPOINT, .holder = &holder};
 
   return RPipeCheckpointLoadProgress(loaded->replicas, partners->comm, loaded->snapshot.parts ? &loaded->snapshot : &inPlace, progress);
-}
-
-static PetscErrorCode NextVec(RPipeBuffer *buffer, Vec v)
-{
-  const void  *item;
-  PetscScalar *values;
-  PetscInt     rows;
-  size_t       bytes;
-
-  PetscFunctionBegin;
-  PetscCall(RPipeBufferNext(buffer, &item, &bytes));
-  PetscCall(VecGetLocalSize(v, &rows));
-  PetscCheck(bytes == rows * sizeof *values, PETSC_COMM_SELF, PETSC_ERR_PLIB, "A stored vector has %zu bytes", bytes);
-  PetscCall(VecGetArrayWrite(v, &values));
-  PetscCall(PetscMemcpy(values, item, bytes));
-  PetscCall(VecRestoreArrayWrite(v, &values));
-  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeLoadedVectors(const RPipeLoaded *loaded, PetscInt64 count, RPipeSaved saved)
@@ -101,8 +85,24 @@ PetscErrorCode RPipeLoadedVectors(const RPipeLoaded *loaded, PetscInt64 count, R
   if (!loaded->own) PetscFunctionReturn(RPipeCheckpointLoadVectors(loaded->replicas, &loaded->snapshot, &holds, saved));
   RPipeBufferRewind(loaded->own);
   PetscCall(RPipeBufferNext(loaded->own, &scalars, NULL));
-  PetscCall(NextVec(loaded->own, saved.x));
-  if (holds.hasDirection) PetscCall(NextVec(loaded->own, saved.p));
-  if (holds.keepsResidual) PetscCall(NextVec(loaded->own, saved.r));
+  PetscCall(RPipeBufferNextVec(loaded->own, saved.x));
+  if (holds.hasDirection) PetscCall(RPipeBufferNextVec(loaded->own, saved.p));
+  if (holds.keepsResidual) PetscCall(RPipeBufferNextVec(loaded->own, saved.r));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeLoadedEstimates(KSP ksp, const RPipeLoaded *loaded)
+{
+  const RPipeStoredCoefficients *stored;
+  size_t                         bytes;
+
+  PetscFunctionBegin;
+  if (!ksp->calc_sings || !loaded->own || loaded->own->cursor >= loaded->own->size) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(RPipeBufferNext(loaded->own, &stored, &bytes));
+  for (size_t k = 0; k < bytes / sizeof *stored; k++) {
+    const RPipeLanczosEntry entry = {{stored[k].rho, stored[k].gamma, stored[k].alpha}, (PetscBool)(stored[k].startsAnew != 0)};
+
+    PetscCall(RPipeLanczosSet(RPipeGetLanczos(ksp), (PetscInt)k, entry));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
 }

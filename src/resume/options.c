@@ -1,5 +1,4 @@
 #include "comm/launch.h"
-#include "ksp/options.h"
 #include "resume/options.h"
 
 static RPipeResumeOptions *Options(KSP ksp)

@@ -2,7 +2,7 @@
 #ifndef RPIPE_RESUME_OPTIONS_H
 #define RPIPE_RESUME_OPTIONS_H
 
-#include "ksp/solver.h"
+#include "ksp/layer.h"
 
 #define RPIPE_RESUME_NAME "Resume"
 

@@ -1,12 +1,8 @@
 #include "comm/world.h"
-#include "ksp/drill.h"
-#include "ksp/ending.h"
-#include "ksp/region.h"
-#include "ksp/report.h"
-#include "resume/interim.h"
+#include "resume/pace.h"
 #include "resume/options.h"
 #include "resume/resume.h"
-#include "resume/save.h"
+#include "resume/series.h"
 
 /* What a checkpoint is taken to cost until one has been timed. */
 static const double BYTES_PER_SECOND = 1e9;
@@ -19,7 +15,7 @@ typedef struct {
 
   /* The solve under way. */
   RPipeSeries *series;      /* NULL if it stores nothing */
-  RPipeVerdict verdict;     /* on what was stored of it */
+  RPipeUptake  uptake;      /* on what was stored of it */
   RPipeLoaded  interim;     /* waits for the method's vectors to be set up */
   RPipeEntry   interrupted; /* on a KSP that continues it */
 } Resume;
@@ -43,7 +39,7 @@ static PetscErrorCode TryEntries(Resume *resume, RPipeMatch match, RPipeTrial *t
   RPipeLoaded loaded = {.replicas = &resume->scratch};
 
   PetscFunctionBegin;
-  for (const RPipeEntry *entry = match.entries; entry < match.entries + match.count && !trial->verdict; entry++) {
+  for (const RPipeEntry *entry = match.entries; entry < match.entries + match.count && !trial->uptake; entry++) {
     const PetscBool isSolution = (PetscBool)(entry->kind == RPIPE_ENTRY_SOLUTION);
     const PetscBool last       = (PetscBool)(entry + 1 == match.entries + match.count);
 
@@ -51,10 +47,9 @@ static PetscErrorCode TryEntries(Resume *resume, RPipeMatch match, RPipeTrial *t
     if (entry->iteration > ksp->max_it || (entry->reason == KSP_DIVERGED_ITS && entry->iteration < ksp->max_it && !last)) continue;
     PetscCall(RPipeLoad(ksp, resume->series->leftovers, entry, &loaded));
     if (loaded.whole) PetscCall((isSolution ? RPipeTrySolution : RPipeTryCheckpoint)(trial, entry, &loaded));
-    const PetscBool mends = (PetscBool)(trial->verdict == RPIPE_FINISHED && loaded.lacksCopies && loaded.own);
+    const PetscBool mends = (PetscBool)(trial->uptake == RPIPE_FINISHED && loaded.lacksCopies && loaded.own);
 
-    if (trial->verdict == RPIPE_RESUMED && entry->kind == RPIPE_ENTRY_INTERIM && trial->exact && loaded.own &&
-        entry->settings == RPipeHashSettings(ksp))
+    if (trial->exact && entry->kind == RPIPE_ENTRY_INTERIM && loaded.own && entry->settings == RPipeHashSettings(ksp))
       resume->interim = loaded;
     else PetscCall(RPipeLoadedClear(&loaded));
     if (mends) PetscCall(RPipeSaveLostCopies(ksp, resume->series, &resume->scratch, Limit(resume), entry));
@@ -65,32 +60,26 @@ static PetscErrorCode TryEntries(Resume *resume, RPipeMatch match, RPipeTrial *t
 /* Lets the solver and the user know. */
 static PetscErrorCode Announce(KSP ksp, Resume *resume)
 {
-  KSP_RPipe     *rp        = ksp->data;
   RPipeSeries   *series    = resume->series;
-  const PetscInt iteration = resume->verdict == RPIPE_FINISHED ? ksp->its : (PetscInt)rp->progress.iteration;
+  const PetscInt iteration = resume->uptake == RPIPE_FINISHED ? ksp->its : (PetscInt)RPipeGetProgress(ksp)->iteration;
 
   PetscFunctionBegin;
-  RPipeSummaryCount(&series->summary, resume->verdict, iteration);
+  RPipeSummaryCount(&series->summary, resume->uptake, iteration);
   if (RPipeSeriesHasCaughtUp(series)) RPipeSummaryTell(&series->summary, resume->options.directory);
-  if (!resume->verdict) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!resume->uptake) PetscFunctionReturn(PETSC_SUCCESS);
   launch.resumed = PETSC_TRUE;
   RPipeDrillDisarmKills();
-  if (resume->verdict == RPIPE_FINISHED)
-    PetscFunctionReturn(RPipeMonitor(ksp, "fast-forward: the stored solution of %" PetscInt_FMT " iterations holds", iteration));
-  PetscCall(RPipeReplayFirstTest(ksp));
-  PetscCall(RPipeAddRecord(ksp, (RPipeRecord){.failedAt = iteration, .resumedAt = iteration, .strategy = KSP_RPIPE_RECOVERY_ROLLBACK}));
-  rp->journal.reported = iteration - 1;
+  if (resume->uptake == RPIPE_FINISHED)
+    PetscCall(RPipeMonitor(ksp, "fast-forward: the stored solution of %" PetscInt_FMT " iterations holds", iteration));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode TakeUp(KSP ksp, Resume *resume)
 {
-  KSP_RPipe    *rp = ksp->data;
   RPipeIdentity identity;
   RPipeTrial    trial = {.ksp = ksp, .identity = &identity, .initialNorm = -1};
 
   PetscFunctionBegin;
-  rp->times.noticed = rp->times.repaired = rp->times.restored = RPipeNow();
   launch.solves++;
   PetscCall(RPipeIdentify(ksp, &resume->action, &identity));
   PetscCall(RPipeSeriesFind(ksp, resume->options.directory, &resume->series));
@@ -98,33 +87,33 @@ static PetscErrorCode TakeUp(KSP ksp, Resume *resume)
   RPipeSeries *series = resume->series;
   RPipeMatch   match;
 
-  PetscCall(RPipeSeriesAdvance(series, rp->partners->comm, &identity, &match));
+  PetscCall(RPipeSeriesAdvance(series, RPipeGetPartners(ksp)->comm, &identity, &match));
   if (match.count) PetscCall(TryEntries(resume, match, &trial));
-  if (!trial.verdict && series->oldFiles) {
+  if (!trial.uptake && series->oldFiles) {
     PetscCall(RPipeOldFilesTry(series->oldFiles, &trial, launch.solves, &series->store, &series->current));
-    if (trial.verdict) series->usedOldFiles = PETSC_TRUE;
+    if (trial.uptake) series->usedOldFiles = PETSC_TRUE;
   }
-  resume->verdict = trial.verdict;
+  resume->uptake = trial.uptake;
   PetscCall(Announce(ksp, resume));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode Begin(KSP ksp, void *data)
 {
-  KSP_RPipe *rp     = ksp->data;
-  Resume    *resume = data;
+  Resume *resume = data;
 
   PetscFunctionBegin;
   resume->series = NULL;
   /* b - Ax cannot confirm a step within a trust region. */
-  if (!resume->options.directory || !rp->terms.outermost || RPipeHasRegion(ksp)) PetscFunctionReturn(PETSC_SUCCESS);
-  resume->verdict = RPIPE_REFUSED;
+  if (!resume->options.directory || !RPipeGetTerms(ksp).outermost || RPipeHasRegion(ksp)) PetscFunctionReturn(PETSC_SUCCESS);
+  resume->uptake = RPIPE_REFUSED;
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
-  if (rp->terms.continued) PetscCall(RPipeSeriesCreate(ksp, resume->options.directory, NULL, &resume->interrupted, &resume->series));
+  if (RPipeGetTerms(ksp).continued)
+    PetscCall(RPipeSeriesCreate(ksp, resume->options.directory, NULL, &resume->interrupted, &resume->series));
   else PetscCall(TakeUp(ksp, resume));
   PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
   resume->series->solving = PETSC_TRUE;
-  if (!ksp->reason) rp->terms.usesCheckpoints = PETSC_TRUE;
+  if (!ksp->reason) RPipeAddTerms(ksp, (RPipeTerms){.usesCheckpoints = PETSC_TRUE});
   RPipePaceRestart(&resume->pace);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -132,13 +121,13 @@ static PetscErrorCode Begin(KSP ksp, void *data)
 /* Once the ranks have conferred, each has written what it had to, and what that replaces can go. */
 static PetscErrorCode Conclude(KSP ksp, Resume *resume, double start, PetscBool timeIt)
 {
-  RPipeSeries *series      = resume->series;
-  double       readings[2] = {start - resume->pace.since, RPipeNow() - start};
+  RPipeSeries  *series   = resume->series;
+  RPipeReadings readings = {.elapsed = start - resume->pace.since, .cost = RPipeNow() - start};
 
   PetscFunctionBegin;
-  PetscCall(RPipeSeriesConfer(series, PetscObjectComm((PetscObject)ksp), readings));
-  if (timeIt) resume->pace.cost = readings[1];
-  RPipePaceUpdate(&resume->pace, readings[0]);
+  PetscCall(RPipeSeriesConfer(series, PetscObjectComm((PetscObject)ksp), &readings));
+  if (timeIt) resume->pace.cost = readings.cost;
+  RPipePaceUpdate(&resume->pace, readings.elapsed);
   RPipePaceRestart(&resume->pace);
   if (!series->warned) RPipeStoreDropInherited(&series->store, series->current.run, series->current.serial);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -146,12 +135,11 @@ static PetscErrorCode Conclude(KSP ksp, Resume *resume, double start, PetscBool 
 
 static PetscErrorCode Checkpoint(KSP ksp, void *data)
 {
-  const KSP_RPipe *rp     = ksp->data;
-  Resume          *resume = data;
-  const double     start  = RPipeNow();
+  Resume      *resume = data;
+  const double start  = RPipeNow();
 
   PetscFunctionBegin;
-  if (!resume->series || !rp->progress.hasDirection || resume->interim.own) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!resume->series || !RPipeGetProgress(ksp)->hasDirection || resume->interim.own) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
   PetscCall(RPipeSaveCheckpoint(ksp, resume->series, &resume->scratch));
   PetscCall(Conclude(ksp, resume, start, PETSC_FALSE));
@@ -162,22 +150,20 @@ static PetscErrorCode Checkpoint(KSP ksp, void *data)
 /* Compares the clocks, and takes an interim checkpoint if one is due or is asked for. */
 static PetscErrorCode Look(KSP ksp, Resume *resume, PetscBool anyway)
 {
-  const KSP_RPipe *rp          = ksp->data;
-  const double     start       = RPipeNow();
-  double           readings[2] = {start - resume->pace.since};
+  RPipeReadings readings = {.elapsed = RPipeNow() - resume->pace.since};
 
   PetscFunctionBegin;
-  PetscCall(RPipeWholeStateBytes(ksp, &readings[1]));
-  readings[1] *= 1 + rp->partners->clientCount;
-  PetscCall(RPipeSeriesConfer(resume->series, rp->partners->comm, readings));
-  const PetscBool wholeState = (PetscBool)(2 * readings[1] <= resume->series->safeLimit); /* two checkpoints are kept */
+  PetscCall(RPipeImageBytes(ksp, &readings.imageBytes));
+  readings.imageBytes *= 1 + RPipeGetPartners(ksp)->clientCount;
+  PetscCall(RPipeSeriesConfer(resume->series, RPipeGetPartners(ksp)->comm, &readings));
+  const PetscBool withImage = (PetscBool)(2 * readings.imageBytes <= resume->series->safeLimit); /* two checkpoints are kept */
 
-  if (resume->pace.cost == 0) resume->pace.cost = readings[1] / (wholeState ? 1 : 5) / BYTES_PER_SECOND;
-  if (!RPipePaceUpdate(&resume->pace, readings[0]) && !anyway) PetscFunctionReturn(PETSC_SUCCESS);
+  if (resume->pace.cost == 0) resume->pace.cost = readings.imageBytes / (withImage ? 1 : 5) / BYTES_PER_SECOND;
+  if (!RPipePaceUpdate(&resume->pace, readings.elapsed) && !anyway) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
   const double agreed = RPipeNow();
 
-  PetscCall(RPipeSaveInterim(ksp, resume->series, &resume->scratch, wholeState));
+  PetscCall(RPipeSaveInterim(ksp, resume->series, &resume->scratch, withImage));
   PetscCall(Conclude(ksp, resume, agreed, PETSC_TRUE));
   PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -190,11 +176,10 @@ static PetscErrorCode Step(KSP ksp, void *data)
   PetscFunctionBegin;
   if (!resume->series) PetscFunctionReturn(PETSC_SUCCESS);
   if (resume->interim.own) {
-    PetscCall(RPipeWholeStateUnpack(ksp, resume->interim.own));
+    PetscCall(RPipeImageLoad(ksp, resume->interim.own));
     PetscCall(RPipeLoadedClear(&resume->interim));
     PetscCall(Look(ksp, resume, PETSC_TRUE)); /* which also makes up for lost copies */
-  } else if (resume->pace.steps >= resume->pace.nextLook && ((KSP_RPipe *)ksp->data)->state->step)
-    PetscCall(Look(ksp, resume, PETSC_FALSE));
+  } else if (resume->pace.steps >= resume->pace.nextLook && RPipeGetState(ksp)->step) PetscCall(Look(ksp, resume, PETSC_FALSE));
   resume->pace.steps++;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -210,7 +195,7 @@ static PetscErrorCode Finish(KSP ksp, void *data)
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
   /* A solve that ran out of iterations can be taken further. */
   if (ksp->reason == KSP_DIVERGED_ITS) RPipeStoreKeep(&series->store, series->current.run, series->current.serial);
-  if (resume->verdict != RPIPE_FINISHED && ksp->its && (ksp->reason > 0 || ksp->reason == KSP_DIVERGED_ITS))
+  if (resume->uptake != RPIPE_FINISHED && ksp->its && (ksp->reason > 0 || ksp->reason == KSP_DIVERGED_ITS))
     PetscCall(RPipeSaveSolution(ksp, series, &resume->scratch, Limit(resume)));
   PetscCall(Conclude(ksp, resume, start, PETSC_FALSE));
   PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));

@@ -1,50 +1,56 @@
 #include <float.h>
-#include "ksp/ending.h"
-#include "resume/estimates.h"
-#include "resume/interim.h"
-#include "resume/save.h"
+#include "resume/series.h"
 
 static RPipeEntry NewEntry(KSP ksp, RPipeSeries *series, RPipeEntryKind kind, PetscInt iteration)
 {
-  const KSP_RPipe *rp = ksp->data;
-
+  PetscAssertAbort(series->current.serial > 0, PETSC_COMM_SELF, PETSC_ERR_PLIB, "No solve is under way");
   series->current.stamp++;
   RPipeEntry entry = series->current;
 
   entry.kind      = kind;
   entry.iteration = iteration;
   entry.vectors   = 1;
-  entry.parts     = rp->partners->placement.size;
+  entry.parts     = RPipeGetPartners(ksp)->placement.size;
   entry.settings  = RPipeHashSettings(ksp);
   return entry;
 }
 
-static PetscErrorCode Spread(KSP ksp, RPipeReplicas *scratch, const RPipeProgress *progress, Vec x, PetscBool wholeState)
+static PetscErrorCode PackEstimates(const RPipeLanczos *lanczos, RPipeBuffer *buffer)
 {
-  const KSP_RPipe *rp = ksp->data;
-  RPipeBuffer     *buffer;
+  RPipeStoredCoefficients *stored;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeBufferReserve(buffer, lanczos->count * sizeof *stored, &stored));
+  for (PetscInt k = 0; k < lanczos->count; k++) {
+    const RPipeCoefficients *of = &lanczos->entries[k].coefficients;
+
+    stored[k] = (RPipeStoredCoefficients){of->rho, of->gamma, of->alpha, lanczos->entries[k].startsAnew};
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Spread(KSP ksp, RPipeReplicas *scratch, const RPipeProgress *progress, Vec x, PetscBool withImage)
+{
+  RPipeBuffer *buffer;
 
   PetscFunctionBegin;
   PetscCall(RPipeReplicasStart(scratch, RPIPE_KIND_CHECKPOINT, (RPipeGeneration){0}, x, &buffer));
-  PetscCall(RPipeCheckpointPack(progress, (RPipeSaved){x, rp->state->p, rp->state->r}, buffer));
-  PetscCall(RPipeEstimatesPack(ksp, buffer));
-  if (wholeState) PetscCall(RPipeWholeStatePack(ksp, buffer));
-  PetscCall(RPipeReplicasSpread(scratch, rp->partners, buffer));
+  PetscCall(RPipeCheckpointPack(progress, (RPipeSaved){x, RPipeGetState(ksp)->p, RPipeGetState(ksp)->r}, buffer));
+  if (ksp->calc_sings) PetscCall(PackEstimates(RPipeGetLanczos(ksp), buffer));
+  if (withImage) PetscCall(RPipeImageSave(ksp, buffer));
+  PetscCall(RPipeReplicasSpread(scratch, RPipeGetPartners(ksp), buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode WriteCheckpoint(KSP ksp, RPipeSeries *series, RPipeEntryKind kind, PetscInt iteration, const RPipeBuffer *parts)
 {
-  const KSP_RPipe *rp    = ksp->data;
-  RPipeEntry       entry = NewEntry(ksp, series, kind, iteration);
-  PetscReal        norm;
+  RPipeEntry entry = NewEntry(ksp, series, kind, iteration);
+  PetscReal  norm;
 
   PetscFunctionBegin;
-  /* Just after a recovery the method has no r yet. */
-  if (rp->times.pending) PetscCall(RPipeResidual(rp->state, rp->state->x, rp->state->scratch[0]));
-  PetscCall(VecNorm(rp->times.pending ? rp->state->scratch[0] : rp->state->r, NORM_2, &norm));
-  entry.vectors      = rp->progress.keepsResidual ? 3 : 2;
-  entry.residualNorm = fmax(norm, DBL_MIN); /* 0 stands for unknown */
+  PetscCall(RPipeResidualTwoNorm(ksp, &norm));
+  entry.vectors      = RPipeGetProgress(ksp)->keepsResidual ? 3 : 2;
+  entry.residualNorm = fmax(norm, DBL_MIN); /* as the format has it */
   RPipeStoreCheckpoint(&series->store, &entry, parts);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -52,53 +58,48 @@ static PetscErrorCode WriteCheckpoint(KSP ksp, RPipeSeries *series, RPipeEntryKi
 /* The solver has sent its checkpoint to the partners already. */
 static PetscErrorCode WriteSolversOwn(KSP ksp, RPipeSeries *series)
 {
-  const KSP_RPipe *rp = ksp->data;
-  RPipeBuffer     *parts;
-  PetscInt         count = 0;
+  RPipeBuffer *parts;
+  PetscInt     count = 0;
 
   PetscFunctionBegin;
   /* A list of its own, since the solver's has other buffers too. */
-  PetscCall(PetscCalloc1(rp->partners->clientCount + 1, &parts));
-  for (const RPipeBuffer *held = rp->replicas->buffers; held && count <= rp->partners->clientCount; held = held->next) {
-    if (held->label->kind != RPIPE_KIND_CHECKPOINT || !RPipeIsSameGeneration(held->label->generation, rp->generation)) continue;
+  PetscCall(PetscCalloc1(RPipeGetPartners(ksp)->clientCount + 1, &parts));
+  for (const RPipeBuffer *held = RPipeGetReplicas(ksp)->buffers; held && count <= RPipeGetPartners(ksp)->clientCount; held = held->next) {
+    if (held->label->kind != RPIPE_KIND_CHECKPOINT || !RPipeIsSameGeneration(held->label->generation, RPipeGetGeneration(ksp))) continue;
     if (count) parts[count - 1].next = &parts[count];
     parts[count++] = (RPipeBuffer){.bytes = held->bytes, .size = held->size};
   }
-  PetscCall(WriteCheckpoint(ksp, series, RPIPE_ENTRY_CHECKPOINT, (PetscInt)rp->progress.iteration, count ? parts : NULL));
+  PetscCall(WriteCheckpoint(ksp, series, RPIPE_ENTRY_CHECKPOINT, (PetscInt)RPipeGetProgress(ksp)->iteration, count ? parts : NULL));
   PetscCall(PetscFree(parts));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeSaveCheckpoint(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch)
 {
-  const KSP_RPipe *rp = ksp->data;
-
   PetscFunctionBegin;
   if (!ksp->calc_sings) PetscFunctionReturn(WriteSolversOwn(ksp, series));
-  PetscCall(Spread(ksp, scratch, &rp->progress, rp->state->x, PETSC_FALSE));
-  PetscCall(WriteCheckpoint(ksp, series, RPIPE_ENTRY_CHECKPOINT, (PetscInt)rp->progress.iteration, scratch->buffers));
+  PetscCall(Spread(ksp, scratch, RPipeGetProgress(ksp), RPipeGetState(ksp)->x, PETSC_FALSE));
+  PetscCall(WriteCheckpoint(ksp, series, RPIPE_ENTRY_CHECKPOINT, (PetscInt)RPipeGetProgress(ksp)->iteration, scratch->buffers));
   PetscCall(RPipeReplicasDropAll(scratch, RPIPE_KIND_CHECKPOINT));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeSaveInterim(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch, PetscBool wholeState)
+PetscErrorCode RPipeSaveInterim(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch, PetscBool withImage)
 {
-  const KSP_RPipe *rp       = ksp->data;
-  RPipeProgress    progress = rp->progress;
+  RPipeProgress progress = *RPipeGetProgress(ksp);
 
   PetscFunctionBegin;
-  progress.iteration    = rp->state->iteration;
+  progress.iteration    = RPipeGetState(ksp)->iteration;
   progress.hasDirection = PETSC_TRUE;
-  if (progress.gamma != 0) progress.gamma = rp->state->gamma;
-  PetscCall(Spread(ksp, scratch, &progress, rp->state->x, wholeState));
-  PetscCall(WriteCheckpoint(ksp, series, RPIPE_ENTRY_INTERIM, rp->state->iteration, scratch->buffers));
+  if (progress.gamma != 0) progress.gamma = RPipeGetState(ksp)->gamma;
+  PetscCall(Spread(ksp, scratch, &progress, RPipeGetState(ksp)->x, withImage));
+  PetscCall(WriteCheckpoint(ksp, series, RPIPE_ENTRY_INTERIM, RPipeGetState(ksp)->iteration, scratch->buffers));
   PetscCall(RPipeReplicasEmpty(scratch));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeSaveSolution(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch, double limit)
 {
-  const KSP_RPipe    *rp       = ksp->data;
   const RPipeProgress progress = {.iteration = ksp->its};
   RPipeEntry          entry    = NewEntry(ksp, series, RPIPE_ENTRY_SOLUTION, ksp->its);
   PetscReal           norm     = 0;
@@ -108,11 +109,11 @@ PetscErrorCode RPipeSaveSolution(KSP ksp, RPipeSeries *series, RPipeReplicas *sc
   PetscFunctionBegin;
   PetscCall(RPipeIterate(ksp, &x));
   PetscCall(VecGetSize(x, &rows));
-  if ((double)rows * sizeof(PetscScalar) * (double)(rp->partners->placement.copies + 1) > limit * (double)entry.parts)
+  if ((double)rows * sizeof(PetscScalar) * (double)(RPipeGetPartners(ksp)->placement.copies + 1) > limit * (double)entry.parts)
     PetscFunctionReturn(PETSC_SUCCESS);
   if (!RPipeUsesTolerances(ksp) || (ksp->reason != KSP_CONVERGED_RTOL && ksp->reason != KSP_CONVERGED_ATOL)) {
-    PetscCall(RPipeResidual(rp->state, x, rp->state->scratch[0]));
-    PetscCall(VecNorm(rp->state->scratch[0], NORM_2, &norm));
+    PetscCall(RPipeResidual(RPipeGetState(ksp), x, RPipeGetState(ksp)->scratch[0]));
+    PetscCall(VecNorm(RPipeGetState(ksp)->scratch[0], NORM_2, &norm));
   }
   entry.reason       = ksp->reason;
   entry.reportedNorm = ksp->rnorm;
@@ -135,9 +136,8 @@ PetscErrorCode RPipeSaveLostCopies(KSP ksp, RPipeSeries *series, RPipeReplicas *
 
     if (!RPipeLeftoversHold(series->leftovers, entry, part->label->part)) link = &part->next;
     else {
-      *link                                  = part->next;
-      part->next                             = scratch->unused[RPIPE_KIND_CHECKPOINT];
-      scratch->unused[RPIPE_KIND_CHECKPOINT] = part;
+      *link = part->next;
+      RPipeReplicasRecycle(scratch, RPIPE_KIND_CHECKPOINT, part);
     }
   }
   RPipeStoreSolution(&series->store, entry, scratch->buffers, limit);

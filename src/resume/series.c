@@ -2,7 +2,6 @@
 #include <unistd.h>
 #include "comm/launch.h"
 #include "comm/world.h"
-#include "redundancy/checksum.h"
 #include "resume/files.h"
 #include "resume/series.h"
 
@@ -18,6 +17,8 @@ static PetscErrorCode Destroy(RPipeSeries **link, RPipeFilesFate fate)
   PetscCall(RPipeDirectoryClose(&series->store.directory));
   PetscCall(RPipeLeftoversDestroy(&series->leftovers));
   PetscCall(RPipeCatalogDestroy(&series->catalog));
+  PetscCall(PetscFree(series->cursor.passed));
+  PetscCall(PetscFree(series->claimed));
   PetscCall(RPipeOldFilesDestroy(&series->oldFiles));
   PetscCall(PetscFree(series));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -29,7 +30,7 @@ static void TellTheRest(RPipeSeries *series)
   int others = series->oldFiles && !series->usedOldFiles;
 
   RPipeSummaryTell(&series->summary, series->store.directory.name);
-  for (PetscInt i = 0; i < series->catalog.runCount; i++) others += !series->catalog.runs[i].claimed;
+  for (PetscInt i = 0; i < series->catalog.runCount; i++) others += !series->claimed[i];
   if (others)
     RPipeSay(&series->summary, "%s holds files of %d other job%s, which no solve of this one could use; they stay until you remove them",
              series->store.directory.name, others, others == 1 ? "" : "s");
@@ -83,25 +84,25 @@ PetscErrorCode RPipeSeriesFind(KSP ksp, const char directory[], RPipeSeries **fo
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeSeriesConfer(RPipeSeries *series, MPI_Comm comm, double readings[2])
+PetscErrorCode RPipeSeriesConfer(RPipeSeries *series, MPI_Comm comm, RPipeReadings *readings)
 {
   const RPipeDirectory *directory = &series->store.directory;
   const double          troubled  = *directory->trouble ? 1. / (1 + directory->rank) : 0;
-  double                largest[] = {troubled, readings[0], readings[1]};
+  double                largest[] = {troubled, readings->elapsed, readings->cost, readings->imageBytes};
 
   PetscFunctionBegin;
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, largest, 3, MPI_DOUBLE, MPI_MAX, comm));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, largest, 4, MPI_DOUBLE, MPI_MAX, comm));
   if (troubled > 0 && troubled == largest[0] && !series->warned) dprintf(STDERR_FILENO, "RPipe: warning: %s\n", directory->trouble);
   if (largest[0] > 0) series->warned = PETSC_TRUE;
-  memcpy(readings, largest + 1, 2 * sizeof(double));
+  *readings = (RPipeReadings){largest[1], largest[2], largest[3]};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode Claim(RPipeSeries *series, MPI_Comm comm, RPipeRun *run)
+static PetscErrorCode Claim(RPipeSeries *series, MPI_Comm comm, const RPipeRun *run)
 {
   PetscFunctionBegin;
-  if (run->claimed) PetscFunctionReturn(PETSC_SUCCESS);
-  run->claimed = PETSC_TRUE;
+  if (series->claimed[run - series->catalog.runs]) PetscFunctionReturn(PETSC_SUCCESS);
+  series->claimed[run - series->catalog.runs] = PETSC_TRUE;
   PetscCall(RPipeLeftoversClaim(series->leftovers, comm, run->id, (PetscBool)(run->renumbered && run->sameJob)));
   for (PetscInt i = 0; i < run->count; i++)
     if (run->entries[i].reason > 0) series->holdsConverged = PETSC_TRUE;
@@ -119,6 +120,8 @@ static PetscErrorCode Survey(RPipeSeries *series, const RPipePartners *partners)
   PetscCall(RPipeDirectoryList(&series->store.directory, partners, &paths));
   PetscCall(RPipeLeftoversSurvey(&series->store, partners->comm, &paths, &series->leftovers, &entries, &count));
   PetscCall(RPipeCatalogCreate(entries, count, series->current.job, &series->current.origin, &series->catalog));
+  PetscCall(RPipeCursorCreate(&series->catalog, (PetscBool)(series->epoch > 0), &series->cursor));
+  PetscCall(PetscCalloc1(series->catalog.runCount, &series->claimed));
   PetscCall(RPipeOldFilesSurvey(partners->comm, &paths, &series->oldFiles));
   globfree(&paths);
   for (PetscInt i = 0; i < series->catalog.entryCount; i++) series->current.stamp = PetscMax(series->current.stamp, entries[i].stamp);
@@ -126,10 +129,9 @@ static PetscErrorCode Survey(RPipeSeries *series, const RPipePartners *partners)
   /* Ranks outside the communicator may share the node. */
   for (PetscInt rank = 0; rank < placement->size; rank++) neighbours += placement->node[rank] == placement->node[placement->rank];
   if (series->store.group) neighbours = PetscMax(neighbours, PetscMin(PetscGlobalSize, (PetscInt)sysconf(_SC_NPROCESSORS_ONLN)));
-  double readings[2] = {-RPipeDirectorySafeShare(&series->store.directory, neighbours)};
-
-  PetscCall(RPipeSeriesConfer(series, partners->comm, readings));
-  series->safeLimit = -readings[0];
+  series->safeLimit = RPipeDirectorySafeShare(&series->store.directory, neighbours);
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &series->safeLimit, 1, MPI_DOUBLE, MPI_MIN, partners->comm));
+  PetscCall(RPipeSeriesConfer(series, partners->comm, &(RPipeReadings){0}));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -139,7 +141,7 @@ static void Greet(RPipeSeries *series)
   const PetscBool relaunch   = (PetscBool)(RPipeEnvironmentInt(RPIPE_ENV_RESTART, 0) > 0);
   PetscBool       renumbered = PETSC_FALSE;
 
-  for (PetscInt i = 0; i < series->catalog.runCount && !series->catalog.followed; i++)
+  for (PetscInt i = 0; i < series->catalog.runCount && !series->cursor.run; i++)
     if (series->catalog.runs[i].renumbered) renumbered = PETSC_TRUE;
   if (renumbered)
     RPipeSay(&series->summary,
@@ -148,7 +150,7 @@ static void Greet(RPipeSeries *series)
              directory);
   else if (relaunch && !series->catalog.runCount && !series->oldFiles)
     RPipeSay(&series->summary, "found nothing to take up in %s; solving from the start", directory);
-  else series->summary.untold = (PetscBool)(relaunch || series->catalog.followed);
+  else series->summary.untold = (PetscBool)(relaunch || series->cursor.run);
 }
 
 static PetscErrorCode StartRun(KSP ksp, const RPipeIdentity *first, RPipeEntry *current)
@@ -168,7 +170,7 @@ static PetscErrorCode StartRun(KSP ksp, const RPipeIdentity *first, RPipeEntry *
 PetscErrorCode RPipeSeriesCreate(KSP ksp, const char directory[], const RPipeIdentity *first, const RPipeEntry *interrupted,
                                  RPipeSeries **result)
 {
-  const RPipePartners *partners = ((KSP_RPipe *)ksp->data)->partners;
+  const RPipePartners *partners = RPipeGetPartners(ksp);
   RPipeSeries         *series;
 
   PetscFunctionBegin;
@@ -189,13 +191,8 @@ PetscErrorCode RPipeSeriesCreate(KSP ksp, const char directory[], const RPipeIde
   if (interrupted) series->current = *interrupted;
   else PetscCall(StartRun(ksp, first, &series->current));
   PetscCall(Survey(series, partners));
-  if (series->epoch) series->catalog.followed = NULL;
-  for (PetscInt i = 0; i < series->catalog.runCount; i++) {
-    RPipeRun *run = &series->catalog.runs[i];
-
+  for (const RPipeRun *run = series->catalog.runs; run < series->catalog.runs + series->catalog.runCount; run++)
     if (run->sameJob || run->id == series->current.run) PetscCall(Claim(series, partners->comm, run));
-    if (series->epoch || run->renumbered) run->passed = PETSC_INT64_MAX;
-  }
   if (!series->epoch) Greet(series);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -203,11 +200,12 @@ PetscErrorCode RPipeSeriesCreate(KSP ksp, const char directory[], const RPipeIde
 PetscErrorCode RPipeSeriesAdvance(RPipeSeries *series, MPI_Comm comm, const RPipeIdentity *identity, RPipeMatch *match)
 {
   PetscFunctionBegin;
-  *match        = RPipeCatalogMatch(&series->catalog, identity);
-  RPipeRun *run = series->catalog.followed;
+  PetscAssert(series->epoch == RPipeWorldLastRepair()->epoch, PETSC_COMM_SELF, PETSC_ERR_PLIB, "The series is of other ranks");
+  *match              = RPipeCatalogMatch(&series->catalog, &series->cursor, identity);
+  const RPipeRun *run = series->cursor.run;
 
   series->current.identity = *identity;
-  series->current.serial   = run ? run->position : series->current.serial + 1;
+  series->current.serial   = run ? series->cursor.position : series->current.serial + 1;
   if (run) series->current.run = run->id;
   if (run) PetscCall(Claim(series, comm, run));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -215,7 +213,7 @@ PetscErrorCode RPipeSeriesAdvance(RPipeSeries *series, MPI_Comm comm, const RPip
 
 PetscBool RPipeSeriesHasCaughtUp(const RPipeSeries *series)
 {
-  const RPipeRun *run = series->catalog.followed;
+  const RPipeRun *run = series->cursor.run;
 
-  return run ? (PetscBool)(run->position >= RPipeLastSerial(run)) : series->usedOldFiles;
+  return run ? (PetscBool)(series->cursor.position >= RPipeLastSerial(run)) : series->usedOldFiles;
 }

@@ -18,6 +18,8 @@ typedef struct RPipeSeries {
   /* What earlier launches left. */
   RPipeLeftovers *leftovers;
   RPipeCatalog    catalog;
+  RPipeCursor     cursor;
+  PetscBool      *claimed; /* for each run, whether its files have been taken over */
   RPipeOldFiles  *oldFiles;
   PetscBool       usedOldFiles;
   RPipeSummary    summary;
@@ -37,7 +39,21 @@ PetscErrorCode RPipeSeriesAdvance(RPipeSeries *series, MPI_Comm comm, const RPip
 /* Whether the current solve is the last that earlier launches knew of, or later. */
 PetscBool RPipeSeriesHasCaughtUp(const RPipeSeries *series);
 
+/* What differs from rank to rank. */
+typedef struct {
+  double elapsed, cost; /* the seconds since the latest checkpoint, and those that storing has just taken */
+  double imageBytes;    /* of an image with its copies */
+} RPipeReadings;
+
 /* Collective. Gives the largest of each reading, and lets one rank warn if any has had trouble with its files. */
-PetscErrorCode RPipeSeriesConfer(RPipeSeries *series, MPI_Comm comm, double readings[2]);
+PetscErrorCode RPipeSeriesConfer(RPipeSeries *series, MPI_Comm comm, RPipeReadings *readings);
+
+/* save.c. Collective. Each sends a solve's data to the partners through the scratch replicas, and writes it with theirs. Limits are bytes.
+ */
+PetscErrorCode RPipeSaveCheckpoint(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch);
+PetscErrorCode RPipeSaveInterim(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch, PetscBool withImage);
+PetscErrorCode RPipeSaveSolution(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch, double limit);
+/* Writes the parts of a stored solution, which the KSP has taken up, that went with a lost node. */
+PetscErrorCode RPipeSaveLostCopies(KSP ksp, RPipeSeries *series, RPipeReplicas *scratch, double limit, const RPipeEntry *entry);
 
 #endif

@@ -1,7 +1,6 @@
 #include <errno.h>
 #include <sys/stat.h>
 #include <unistd.h>
-#include "redundancy/checksum.h"
 #include "resume/statefile.h"
 
 #define FORMAT_VERSION 2
@@ -91,7 +90,7 @@ static PetscBool IsPossible(const RPipeRecordHeader *header)
                      entry->vectors <= (entry->kind == RPIPE_ENTRY_SOLUTION ? 1 : 3));
 }
 
-RPipeFileVerdict RPipeStateFileReadHeader(int descriptor, const char path[], off_t offset, RPipeRecordHeader *header)
+RPipeFileCondition RPipeStateFileReadHeader(int descriptor, const char path[], off_t offset, RPipeRecordHeader *header)
 {
   struct stat file = {0};
 

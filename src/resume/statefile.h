@@ -42,12 +42,17 @@ typedef struct {
   RPipeEntry entry;
 } RPipeRecordHeader;
 
+/* Of one iteration. If the program wants eigenvalue estimates, an item of these follows the vectors. */
+typedef struct {
+  double rho, gamma, alpha, startsAnew;
+} RPipeStoredCoefficients;
+
 typedef enum {
   RPIPE_FILE_GOOD,
   RPIPE_FILE_END,
   RPIPE_FILE_DAMAGED, /* ours, and of no use to anyone */
   RPIPE_FILE_FOREIGN  /* of another program or release */
-} RPipeFileVerdict;
+} RPipeFileCondition;
 
 /* The bytes that a record takes. A file needs RPIPE_END_MARK_BYTES more. */
 #define RPIPE_END_MARK_BYTES 8
@@ -58,7 +63,7 @@ int RPipeStateFileAppend(int descriptor, off_t offset, const RPipeEntry *entry, 
 int RPipeStateFileClear(int descriptor);
 
 /* Reads the header at an offset. What is wrong goes to standard error. */
-RPipeFileVerdict RPipeStateFileReadHeader(int descriptor, const char path[], off_t offset, RPipeRecordHeader *header);
+RPipeFileCondition RPipeStateFileReadHeader(int descriptor, const char path[], off_t offset, RPipeRecordHeader *header);
 /* Reads the items of that record into *buffer, which may be one to use again. */
 PetscErrorCode RPipeStateFileReadItems(int descriptor, const char path[], off_t offset, const RPipeRecordHeader *header,
                                        RPipeBuffer **buffer, PetscBool *good);

@@ -6,7 +6,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 #include "comm/world.h"
-#include "redundancy/checksum.h"
 #include "resume/files.h"
 #include "resume/store.h"
 

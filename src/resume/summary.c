@@ -12,15 +12,15 @@ void RPipeSay(const RPipeSummary *summary, const char format[], ...)
   if (summary->speaks) dprintf(STDERR_FILENO, "RPipe: %s\n", line);
 }
 
-void RPipeSummaryCount(RPipeSummary *summary, RPipeVerdict verdict, PetscInt64 iteration)
+void RPipeSummaryCount(RPipeSummary *summary, RPipeUptake uptake, PetscInt64 iteration)
 {
-  summary->finished += verdict == RPIPE_FINISHED;
-  summary->resumed += verdict == RPIPE_RESUMED;
-  summary->restarted += verdict == RPIPE_RESTARTED;
-  summary->repeated += verdict == RPIPE_REFUSED;
-  if (verdict == RPIPE_FINISHED) summary->iterationsSaved += iteration;
-  if (verdict == RPIPE_RESUMED) summary->resumedAt = iteration;
-  if (verdict != RPIPE_REFUSED) summary->untold = PETSC_TRUE;
+  summary->finished += uptake == RPIPE_FINISHED;
+  summary->resumed += uptake == RPIPE_RESUMED;
+  summary->restarted += uptake == RPIPE_RESTARTED;
+  summary->repeated += uptake == RPIPE_REFUSED;
+  if (uptake == RPIPE_FINISHED) summary->iterationsSaved += iteration;
+  if (uptake == RPIPE_RESUMED) summary->resumedAt = iteration;
+  if (uptake != RPIPE_REFUSED) summary->untold = PETSC_TRUE;
 }
 
 static const char *Plural(PetscInt64 count)

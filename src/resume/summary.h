@@ -2,7 +2,7 @@
 #ifndef RPIPE_SUMMARY_H
 #define RPIPE_SUMMARY_H
 
-#include "resume/trial.h"
+#include "resume/uptake.h"
 
 typedef struct {
   PetscBool  speaks; /* on this rank */
@@ -11,7 +11,7 @@ typedef struct {
   PetscInt64 resumedAt; /* the iteration of the latest checkpoint that was taken up, or 0 */
 } RPipeSummary;
 
-void RPipeSummaryCount(RPipeSummary *summary, RPipeVerdict verdict, PetscInt64 iteration);
+void RPipeSummaryCount(RPipeSummary *summary, RPipeUptake uptake, PetscInt64 iteration);
 /* Says what is untold, and counts anew. */
 void RPipeSummaryTell(RPipeSummary *summary, const char directory[]);
 

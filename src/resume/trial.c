@@ -1,21 +1,18 @@
-#include "ksp/ending.h"
-#include "redundancy/checksum.h"
-#include "resume/estimates.h"
 #include "resume/trial.h"
-
-/* A stored norm that is so many times off is not of this system, and a stored r not its residual. */
-static const PetscReal IMPLAUSIBLE = 30;
 
 uint64_t RPipeHashSettings(KSP ksp)
 {
-  const double settings[] = {ksp->rtol, ksp->abstol, ksp->divtol, (double)((KSP_RPipe *)ksp->data)->options.period};
+  PetscInt period = 0;
+
+  (void)KSPRPipeGetReplaceEvery(ksp, &period);
+  const double settings[] = {ksp->rtol, ksp->abstol, ksp->divtol, (double)period};
 
   return RPipeChecksum(0, settings, sizeof settings);
 }
 
 PetscErrorCode RPipeTrialInitialNorm(RPipeTrial *trial)
 {
-  RPipeState *s = ((KSP_RPipe *)trial->ksp->data)->state;
+  const RPipeState *s = RPipeGetState(trial->ksp);
 
   PetscFunctionBegin;
   if (!(trial->initialNorm < 0)) PetscFunctionReturn(PETSC_SUCCESS);
@@ -34,34 +31,10 @@ static PetscBool TestIgnoresInitialNorm(const RPipeTrial *trial)
   return (PetscBool)(!ksp->guess_zero && !context->initialrtol && !context->mininitialrtol && trial->identity->rhs.norm > 0);
 }
 
-/* b - Ax in the solver's norm, and in the 2-norm if that is asked for. */
-static PetscErrorCode Measure(RPipeState *s, Vec x, PetscReal *norm, PetscReal *twoNorm)
-{
-  PetscFunctionBegin;
-  PetscCall(RPipeResidual(s, x, s->scratch[0]));
-  if (twoNorm) PetscCall(VecNorm(s->scratch[0], NORM_2, twoNorm));
-  PetscCall(RPipeNormOfScratch(s, norm));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-static PetscBool ResidualAgrees(const RPipeTrial *trial, const RPipeEntry *entry, PetscReal twoNorm)
-{
-  return (PetscBool)(fabs(twoNorm - entry->residualNorm) <=
-                     entry->residualNorm / 10 + 100 * PETSC_MACHINE_EPSILON * trial->identity->rhs.norm);
-}
-
-/* Whether today's solve would have come to this very x. No tolerance vouches for one that ended after a fixed count, say. */
-static PetscBool WouldRepeat(const RPipeTrial *trial, const RPipeEntry *entry, PetscReal twoNorm)
-{
-  return (PetscBool)(RPipeDistance(trial->identity, &entry->identity) <= RPIPE_ROUNDING &&
-                     RPipeSketchDistance(&trial->identity->guess, &entry->identity.guess) <= RPIPE_ROUNDING &&
-                     ResidualAgrees(trial, entry, twoNorm));
-}
-
 /* Of a singular system's solutions the guess picks one, so x gets its part in the null space. */
 static PetscErrorCode AlignWithGuess(const RPipeTrial *trial, const RPipeEntry *entry, Vec x)
 {
-  const RPipeState *s = ((KSP_RPipe *)trial->ksp->data)->state;
+  const RPipeState *s = RPipeGetState(trial->ksp);
   MatNullSpace      nullSpace;
 
   PetscFunctionBegin;
@@ -73,159 +46,126 @@ static PetscErrorCode AlignWithGuess(const RPipeTrial *trial, const RPipeEntry *
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Starting from x alone is for solves that end at a tolerance, have iterations to spare, and need not see the whole spectrum. */
-static PetscErrorCode Restart(RPipeTrial *trial, PetscInt64 iteration, Vec x, PetscReal norm)
+/* The evidence that both kinds of entry need. The 2-norm costs a reduction, which a solution that its tolerance confirms can spare. */
+static PetscErrorCode Measure(const RPipeTrial *trial, const RPipeEntry *entry, const RPipeLoaded *loaded, Vec x, RPipeEvidence *evidence)
 {
-  const KSP  ksp = trial->ksp;
-  KSP_RPipe *rp  = ksp->data;
+  const KSP            ksp   = trial->ksp;
+  const RPipeState    *s     = RPipeGetState(ksp);
+  const RPipeIdentity *today = trial->identity;
+  PetscReal            norm, twoNorm = NAN;
 
   PetscFunctionBegin;
-  PetscCall(RPipeTrialInitialNorm(trial));
-  if (!RPipeUsesTolerances(ksp) || ksp->calc_sings || iteration > ksp->max_it / 2 || !(norm < trial->initialNorm))
-    PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(VecCopy(x, rp->state->x));
-  rp->progress   = (RPipeProgress){.iteration       = iteration,
-                                   .initialNorm     = trial->initialNorm,
-                                   .normAtFloor     = norm,
-                                   .bestNorm        = norm,
-                                   .bestNormAtProbe = trial->initialNorm};
-  trial->verdict = RPIPE_RESTARTED;
+  PetscCall(AlignWithGuess(trial, entry, x));
+  PetscCall(RPipeResidual(s, x, s->scratch[0]));
+  if (entry->kind != RPIPE_ENTRY_SOLUTION || entry->residualNorm > 0 || !RPipeUsesTolerances(ksp))
+    PetscCall(VecNorm(s->scratch[0], NORM_2, &twoNorm));
+  PetscCall(RPipeNormOfScratch(s, &norm));
+  const double distance = fmax(RPipeDistance(today, &entry->identity), RPipeSketchDistance(&today->guess, &entry->identity.guess));
+
+  *evidence = (RPipeEvidence){.usesTolerances = RPipeUsesTolerances(ksp),
+                              .wantsEstimates = ksp->calc_sings,
+                              .mostIterations = ksp->max_it,
+                              .twoNormOfB     = today->rhs.norm,
+                              .identical      = RPipeIsIdentical(today, &entry->identity),
+                              .alike          = (PetscBool)(distance <= RPIPE_ROUNDING),
+                              .ofVersion1     = loaded->ofVersion1,
+                              .iteration      = entry->iteration,
+                              .storedReason   = (KSPConvergedReason)entry->reason,
+                              .storedTwoNorm  = entry->residualNorm,
+                              .norm           = norm,
+                              .twoNorm        = twoNorm};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* What today's test makes of the solution in x. */
-static PetscErrorCode AskTest(KSP ksp, const RPipeEntry *entry, PetscReal norm, Vec x, KSPConvergedReason *reason)
+/* That of a solve which knows nothing but where it stands. */
+static RPipeProgress NewProgress(const RPipeEvidence *e)
 {
-  const PetscInt  iteration = (PetscInt)entry->iteration;
-  PetscBool       attained  = PETSC_FALSE;
-  const PetscBool mayLook   = (PetscBool)(ksp->converged != KSPConvergedDefault);
-
-  PetscFunctionBegin;
-  PetscCall(RPipeReplayFirstTest(ksp));
-  if (mayLook) PetscCall(VecSwap(x, ksp->vec_sol));
-  ksp->its   = iteration;
-  ksp->rnorm = ksp->normtype == KSP_NORM_NONE ? 0 : norm;
-  *reason    = KSP_CONVERGED_ITERATING;
-  PetscCall((*ksp->converged)(ksp, iteration, ksp->rnorm, reason, ksp->cnvP));
-  if (mayLook) PetscCall(VecSwap(x, ksp->vec_sol));
-  if (!*reason && entry->reason == KSP_CONVERGED_HAPPY_BREAKDOWN && entry->settings == RPipeHashSettings(ksp))
-    PetscCall(RPipeIsAtAttainableAccuracy(ksp, x, norm, &attained));
-  if (attained) *reason = KSP_CONVERGED_HAPPY_BREAKDOWN;
-  if (!*reason && iteration >= ksp->max_it) *reason = KSP_DIVERGED_ITS;
-  ksp->its = 0;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-static PetscErrorCode Finish(RPipeTrial *trial, const RPipeEntry *entry, Vec x, KSPConvergedReason reason)
-{
-  const KSP       ksp      = trial->ksp;
-  const PetscReal reported = entry->reportedNorm;
-
-  PetscFunctionBegin;
-  PetscCall(VecCopy(x, ksp->vec_sol));
-  ksp->its    = (PetscInt)entry->iteration;
-  ksp->reason = reason;
-  if (reason == KSP_CONVERGED_HAPPY_BREAKDOWN) ((KSP_RPipe *)ksp->data)->remark = "the stored solution is as accurate as can be attained";
-  /* A program may steer by the norm, and must then see the same bits. */
-  if (RPipeIsIdentical(trial->identity, &entry->identity) && entry->settings == RPipeHashSettings(ksp) && reason == entry->reason &&
-      fabs(reported - ksp->rnorm) < ksp->rnorm / 2)
-    ksp->rnorm = reported;
-  if (trial->initialNorm >= 0) PetscCall(KSPLogResidualHistory(ksp, ksp->normtype == KSP_NORM_NONE ? 0 : trial->initialNorm));
-  PetscCall(KSPLogResidualHistory(ksp, ksp->rnorm));
-  trial->verdict = RPIPE_FINISHED;
-  PetscFunctionReturn(PETSC_SUCCESS);
+  return (RPipeProgress){.iteration       = e->iteration,
+                         .initialNorm     = e->initialNorm,
+                         .normAtFloor     = e->norm,
+                         .bestNorm        = e->norm,
+                         .bestNormAtProbe = e->initialNorm};
 }
 
 PetscErrorCode RPipeTrySolution(RPipeTrial *trial, const RPipeEntry *entry, const RPipeLoaded *loaded)
 {
-  const KSP          ksp    = trial->ksp;
-  KSP_RPipe         *rp     = ksp->data;
-  const Vec          x      = rp->state->p; /* which no solve reads before it has a direction */
-  KSPConvergedReason reason = KSP_CONVERGED_ITERATING;
-  PetscReal          norm, twoNorm = NAN;
+  const KSP       ksp          = trial->ksp;
+  const Vec       x            = RPipeGetState(ksp)->p; /* which no solve reads before it has a direction */
+  const PetscBool sameSettings = (PetscBool)(entry->settings == RPipeHashSettings(ksp));
+  RPipeEvidence   evidence;
 
   PetscFunctionBegin;
   if (ksp->calc_sings && !loaded->own) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(RPipeLoadedVectors(loaded, 1, (RPipeSaved){.x = x}));
-  PetscCall(AlignWithGuess(trial, entry, x));
-  PetscCall(Measure(rp->state, x, &norm, entry->residualNorm > 0 || !RPipeUsesTolerances(ksp) ? &twoNorm : NULL));
-  if (!isfinite(norm)) PetscFunctionReturn(PETSC_SUCCESS);
-  const PetscBool repeats = WouldRepeat(trial, entry, twoNorm);
-
-  if (!repeats && !RPipeUsesTolerances(ksp)) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(Measure(trial, entry, loaded, x, &evidence));
+  if (!RPipeIsWorthTesting(&evidence)) PetscFunctionReturn(PETSC_SUCCESS);
   if (!TestIgnoresInitialNorm(trial)) PetscCall(RPipeTrialInitialNorm(trial));
-  rp->progress.initialNorm = trial->initialNorm < 0 ? norm : trial->initialNorm;
-  PetscCall(AskTest(ksp, entry, norm, x, &reason));
-  rp->progress = (RPipeProgress){0};
-  if (reason > 0 || (reason == KSP_DIVERGED_ITS && reason == entry->reason && repeats)) PetscCall(Finish(trial, entry, x, reason));
-  else PetscCall(Restart(trial, entry->iteration, x, norm));
-  if (trial->verdict == RPIPE_FINISHED) PetscCall(RPipeEstimatesUnpack(ksp, loaded->own));
+  RPipeSolution solution = {x, (PetscInt)evidence.iteration, evidence.norm, trial->initialNorm};
+
+  PetscCall(
+    RPipeTestSolution(ksp, solution, (PetscBool)(entry->reason == KSP_CONVERGED_HAPPY_BREAKDOWN && sameSettings), &evidence.reason));
+  if (evidence.reason <= 0) PetscCall(RPipeTrialInitialNorm(trial));
+  evidence.initialNorm         = trial->initialNorm;
+  trial->uptake                = RPipeDecideSolution(&evidence);
+  const RPipeProgress progress = NewProgress(&evidence);
+
+  if (trial->uptake == RPIPE_RESTARTED) PetscCall(RPipeStartFrom(ksp, x, &progress));
+  if (trial->uptake != RPIPE_FINISHED) PetscFunctionReturn(PETSC_SUCCESS);
+  /* A program may steer by the norm, and must then see the same bits. */
+  if (evidence.identical && sameSettings && evidence.reason == entry->reason &&
+      fabs(entry->reportedNorm - evidence.norm) < evidence.norm / 2)
+    solution.norm = entry->reportedNorm;
+  PetscCall(RPipeFinishWith(ksp, solution, evidence.reason));
+  PetscCall(RPipeLoadedEstimates(ksp, loaded));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* A stored r must be close to b - Ax, and the norms of another system are measured anew. The solver checks the floor itself. */
-static PetscErrorCode Vet(RPipeTrial *trial, PetscReal norm, RPipeProgress *progress)
+static PetscErrorCode MeasureGap(const RPipeState *s, Vec x, RPipeEvidence *evidence)
 {
-  RPipeState *s     = ((KSP_RPipe *)trial->ksp->data)->state;
-  PetscReal   floor = 0, drift = 0;
+  PetscReal floor, gap;
 
   PetscFunctionBegin;
-  if (progress->keepsResidual) {
-    PetscCall(RPipeFloor(s, s->x, &floor));
-    PetscCall(RPipeResidual(s, s->x, s->scratch[0]));
-    PetscCall(VecAXPY(s->scratch[0], -1, s->r));
-    PetscCall(RPipeNormOfScratch(s, &drift));
-  }
-  const PetscBool sound = (PetscBool)(drift <= IMPLAUSIBLE * (trial->exact ? fmax(floor, norm) : floor));
-
-  if (progress->safer < RPIPE_SAFER_NONE || progress->safer > RPIPE_SAFER_PLAIN_CR) progress->safer = RPIPE_SAFER_NONE;
-  if (!sound || progress->trueAt < 0 || progress->trueAt > progress->iteration) trial->exact = PETSC_FALSE;
-  if (trial->exact) PetscFunctionReturn(PETSC_SUCCESS);
-  *progress = (RPipeProgress){.iteration       = progress->iteration,
-                              .hasDirection    = PETSC_TRUE,
-                              .keepsResidual   = progress->keepsResidual && sound,
-                              .initialNorm     = trial->initialNorm,
-                              .floor           = floor,
-                              .normAtFloor     = norm,
-                              .bestNorm        = norm,
-                              .bestNormAtProbe = trial->initialNorm,
-                              .safer           = progress->safer,
-                              .saferSince      = progress->saferSince,
-                              .trueAt          = progress->iteration};
+  PetscCall(RPipeFloor(s, x, &floor));
+  PetscCall(RPipeResidual(s, x, s->scratch[0]));
+  PetscCall(VecAXPY(s->scratch[0], -1, s->r));
+  PetscCall(RPipeNormOfScratch(s, &gap));
+  evidence->floor = floor;
+  evidence->gap   = gap;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeTryCheckpoint(RPipeTrial *trial, const RPipeEntry *entry, const RPipeLoaded *loaded)
 {
-  KSP_RPipe    *rp = trial->ksp->data;
-  RPipeState   *s  = rp->state;
-  RPipeProgress progress;
-  PetscReal     norm, twoNorm;
-  Vec           x;
+  const RPipeState *s = RPipeGetState(trial->ksp);
+  RPipeProgress     stored;
+  RPipeEvidence     evidence;
+  Vec               x;
 
   PetscFunctionBegin;
   PetscCall(VecDuplicate(s->x, &x));
-  PetscCall(RPipeLoadedProgress(trial->ksp, loaded, &progress));
+  PetscCall(RPipeLoadedProgress(trial->ksp, loaded, &stored));
   PetscCall(RPipeLoadedVectors(loaded, entry->vectors, (RPipeSaved){x, s->p, s->r}));
-  PetscCall(AlignWithGuess(trial, entry, x));
   PetscCall(RPipeTrialInitialNorm(trial));
-  PetscCall(Measure(s, x, &norm, &twoNorm));
-  progress.iteration     = entry->iteration;
-  progress.hasDirection  = PETSC_TRUE;
-  progress.keepsResidual = entry->vectors > 2;
-  trial->exact           = (PetscBool)(RPipeIsIdentical(trial->identity, &entry->identity) &&
-                             fabs(progress.initialNorm - trial->initialNorm) <= 1e-10 * trial->initialNorm);
-  /* Version 1 has no 2-norm. A direction that was made for another residual would slow the rest of the solve. */
-  const PetscBool plausible = (PetscBool)(entry->residualNorm > 0 || norm <= IMPLAUSIBLE * progress.bestNorm);
-  const PetscBool agrees    = RPipeUsesTolerances(trial->ksp) ? ResidualAgrees(trial, entry, twoNorm) : WouldRepeat(trial, entry, twoNorm);
+  PetscCall(Measure(trial, entry, loaded, x, &evidence));
+  if (entry->vectors > 2) PetscCall(MeasureGap(s, x, &evidence));
+  evidence.initialNorm       = trial->initialNorm;
+  evidence.storedInitialNorm = stored.initialNorm;
+  evidence.storedBestNorm    = stored.bestNorm;
+  trial->uptake              = RPipeDecideCheckpoint(&evidence);
+  trial->exact =
+    (PetscBool)(trial->uptake == RPIPE_RESUMED && RPipeProgressHolds(&evidence) && stored.trueAt >= 0 && stored.trueAt <= entry->iteration);
+  RPipeProgress progress = trial->exact ? stored : NewProgress(&evidence);
 
-  if (isfinite(norm) && (agrees || (trial->exact && (norm <= trial->initialNorm || entry->residualNorm == 0)))) {
-    PetscCall(VecCopy(x, s->x));
-    PetscCall(Vet(trial, norm, &progress));
-    PetscCall(RPipeEstimatesUnpack(trial->ksp, loaded->own));
-    rp->progress   = progress;
-    trial->verdict = RPIPE_RESUMED;
-  } else if (plausible) PetscCall(Restart(trial, entry->iteration, x, norm));
+  if (trial->uptake == RPIPE_RESUMED) {
+    progress.iteration     = entry->iteration;
+    progress.hasDirection  = PETSC_TRUE;
+    progress.keepsResidual = entry->vectors > 2 && RPipeResidualIsSound(&evidence);
+    progress.safer         = stored.safer < RPIPE_SAFER_NONE || stored.safer > RPIPE_SAFER_PLAIN_CR ? RPIPE_SAFER_NONE : stored.safer;
+    progress.saferSince    = stored.saferSince;
+    if (!trial->exact) progress.floor = evidence.floor, progress.trueAt = entry->iteration;
+    PetscCall(RPipeLoadedEstimates(trial->ksp, loaded));
+  }
+  if (trial->uptake) PetscCall(RPipeStartFrom(trial->ksp, x, &progress));
   PetscCall(VecDestroy(&x));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

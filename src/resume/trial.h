@@ -3,20 +3,14 @@
 #define RPIPE_TRIAL_H
 
 #include "resume/load.h"
-
-typedef enum {
-  RPIPE_REFUSED,  /* the solve is as it was */
-  RPIPE_FINISHED, /* it has its x, its reason and its count */
-  RPIPE_RESUMED,  /* it goes on from a checkpoint */
-  RPIPE_RESTARTED /* it goes on from x alone */
-} RPipeVerdict;
+#include "resume/uptake.h"
 
 typedef struct {
   KSP                  ksp;
   const RPipeIdentity *identity;    /* today's */
   PetscReal            initialNorm; /* of the guess's residual; negative until it is needed */
-  RPipeVerdict         verdict;
-  PetscBool            exact; /* the checkpoint is of the very same system and preconditioner */
+  RPipeUptake          uptake;
+  PetscBool            exact; /* it resumes with all of the stored progress */
 } RPipeTrial;
 
 PetscErrorCode RPipeTrialInitialNorm(RPipeTrial *trial);

@@ -82,7 +82,7 @@ PetscErrorCode RPipeOldFilesDestroy(RPipeOldFiles **old)
 /* Part of the stored format: a change here would orphan the files. */
 static PetscErrorCode Fingerprint(KSP ksp, PetscInt64 number, uint64_t *fingerprint)
 {
-  const RPipePartners *partners = ((KSP_RPipe *)ksp->data)->partners;
+  const RPipePartners *partners = RPipeGetPartners(ksp);
   RPipeSignature       signature;
   int                  exponent = 0;
 
@@ -132,7 +132,7 @@ static PetscErrorCode Read(File *file, RPipeReplicas *replicas)
   const uLong  ofHeader = crc32_z(0, (const Bytef *)&header.fingerprint, sizeof header - offsetof(Header, fingerprint));
 
   PetscCall(RPipeBufferStart(
-    (RPipeLabel){RPIPE_KIND_CHECKPOINT, {0, header.stamp}, header.part, header.parts, header.firstRow, header.rows}, &buffer));
+    (RPipeLabel){RPIPE_KIND_CHECKPOINT, {.count = header.stamp}, header.part, header.parts, header.firstRow, header.rows}, &buffer));
   PetscCall(RPipeBufferResize(buffer, sizeof(RPipeLabel) + bytes));
   char *items = buffer->bytes + sizeof(RPipeLabel);
 
@@ -179,7 +179,7 @@ static PetscErrorCode Choose(const RPipeOldFiles *old, RPipeTrial *trial, uint64
 PetscErrorCode RPipeOldFilesTry(RPipeOldFiles *old, RPipeTrial *trial, PetscInt64 number, RPipeStore *store, const RPipeEntry *today)
 {
   RPipeReplicas replicas = {0};
-  RPipeLoaded   loaded   = {.replicas = &replicas};
+  RPipeLoaded   loaded   = {.replicas = &replicas, .ofVersion1 = PETSC_TRUE};
   uint64_t      own = 0, chosen = 0;
 
   PetscFunctionBegin;
@@ -204,7 +204,7 @@ PetscErrorCode RPipeOldFilesTry(RPipeOldFiles *old, RPipeTrial *trial, PetscInt6
 
   for (File *file = old->files; file < old->files + old->count; file++) {
     if (file->descriptor < 0) continue;
-    if (file->foreign || file->adopted || (chosen != own && !trial->verdict)) close(file->descriptor);
+    if (file->foreign || file->adopted || (chosen != own && !trial->uptake)) close(file->descriptor);
     else file->adopted = (PetscBool) !!RPipeFileHold(file->descriptor, file->path, description);
     file->descriptor = -1;
   }

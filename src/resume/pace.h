@@ -1,11 +1,11 @@
 /*
   Checkpoints by the clock, for solves whose iterations are slow. A replacement at a time that differs from run to run would change
-  the bits, and cost two preconditioners. So an interim checkpoint only looks on, and holds the method's whole state besides x and p.
+  the bits, and cost two preconditioners. So an interim checkpoint only looks on, and holds the method's image besides x and p.
 */
-#ifndef RPIPE_INTERIM_H
-#define RPIPE_INTERIM_H
+#ifndef RPIPE_PACE_H
+#define RPIPE_PACE_H
 
-#include "ksp/solver.h"
+#include "compat.h"
 
 /* The ranks' clocks differ, so they compare them, but only at steps that they have agreed on before. */
 typedef struct {
@@ -20,12 +20,5 @@ typedef struct {
 void RPipePaceRestart(RPipePace *pace);
 /* Takes in an agreed reading of the clock. Returns whether an interim checkpoint is due. */
 PetscBool RPipePaceUpdate(RPipePace *pace, double elapsed);
-
-/* The bytes of this rank's whole state, roughly. */
-PetscErrorCode RPipeWholeStateBytes(KSP ksp, double *bytes);
-/* Appends it to a checkpoint. */
-PetscErrorCode RPipeWholeStatePack(KSP ksp, RPipeBuffer *buffer);
-/* Collective. Takes it from the buffer's cursor on, if on every rank it is there and was packed by the same build. */
-PetscErrorCode RPipeWholeStateUnpack(KSP ksp, RPipeBuffer *buffer);
 
 #endif
