@@ -19,6 +19,9 @@ PRECONDITIONERS = ("-pc_type jacobi", "-pc_type none", "-pc_type sor", "-pc_type
                    "-pc_type gamg")
 WITH_A_FALLBACK = ("-pc_type hypre",) * HYPRE  # a death in its set-up needs a relaunch
 CORRECT, CLEAR_ERROR = "finished correctly", "clear error"
+# A death in one of the protocol's two windows ends a job that cannot be relaunched. One run in so many may.
+IN_A_WINDOW = re.compile(f"{CLEAR_ERROR}: .*(middle of a repair|communicator was being made|outside a protected)")
+RUNS_FOR_A_WINDOW = 100
 MISSED = "not counted: a kill came after the solve, or only idle spares died"
 
 
@@ -164,18 +167,27 @@ def cause_of_relaunch(job):
     return re.sub(r"\d+", "N", cause[1].partition(" (the last")[0])
 
 
+def standing(mode, runs, tally):
+    """The runs that must count, and whether they are good so far. An error in a window has to be proved rare."""
+    errors = sum(count for verdict, count in tally.items() if mode == "in-place" and IN_A_WINDOW.match(verdict))
+    good = tally[CORRECT] + tally[MISSED] + errors == tally.total() and errors <= max(3, runs // RUNS_FOR_A_WINDOW)
+    return max(runs, good * errors * RUNS_FOR_A_WINDOW), good
+
+
 def campaign(mode, runs, seed, scratch):
     tally, lengths, matrix = collections.Counter(), {}, scratch / "a.mtx"
     deaths = resumed = longest = 0
     relaunches = collections.Counter()
     write_matrix(matrix)
-    while tally.total() - tally[MISSED] < runs and tally[MISSED] < 10 + runs:
+    needed, good = runs, True
+    while tally.total() - tally[MISSED] < needed and tally[MISSED] < 10 + needed:
         directory = scratch / f"{mode}-{seed}"
         directory.mkdir()
         run = Run(mode, seed, directory, matrix, lengths)
         getattr(run, mode.replace("-", "_"))()
         verdict = run.verdict(mode)
         tally[verdict] += 1
+        needed, good = standing(mode, runs, tally)
         longest = max(longest, run.job.seconds)
         if verdict == CORRECT:
             deaths += run.deaths
@@ -193,9 +205,7 @@ def campaign(mode, runs, seed, scratch):
         print(f"{count:6} {verdict}")
     for cause, count in relaunches.most_common():
         print(f"{count:6} of them by a relaunch: {cause}")
-    errors = sum(count for verdict, count in tally.items() if verdict.startswith(CLEAR_ERROR))
-    allowed = 0 if mode == "anytime" else min(max(1, counted // 100), runs - 1)
-    return counted == runs and tally[CORRECT] + errors == counted and errors <= allowed
+    return good and counted >= needed
 
 
 def main():
