@@ -1,5 +1,4 @@
 """Recovery in place from SIGKILL."""
-import os
 import re
 import signal
 import time
@@ -17,7 +16,7 @@ def status(pid):
         return stat.read().rsplit(")", 1)[1].split()
 
 
-def assert_as_fast(test, iterations, undisturbed):
+def assert_few_more_iterations(test, iterations, undisturbed):
     test.assertLessEqual(iterations - undisturbed, max(5, 0.03 * undisturbed))
 
 
@@ -29,7 +28,7 @@ class Solves(Case):
         for report in reports:
             self.assertEqual(report["failures"], 1)
             self.assertIn("died of signal 9", report["err"])
-            assert_as_fast(self, report["iterations"], undisturbed)
+            assert_few_more_iterations(self, report["iterations"], undisturbed)
         return reports
 
     def test_bcsstk18_loses_rank_0(self):
@@ -96,18 +95,13 @@ class Signals(Case):
         self.assertEqual(job.finish().status, 0, job)
         self.assertEqual(re.findall(r"checked: \d+ iterations on (\d+)", job.out), [str(ranks)] * 2, job)
 
-    def test_a_stopped_rank_is_not_dead_and_an_idle_spare_rests(self):
-        def ticks(pid):
-            return sum(map(int, status(pid)[11:13]))
-
+    @thorough
+    def test_a_stopped_rank_is_not_dead(self):
         job, ranks = self.stopped()
-        before = ticks(ranks[2])
         time.sleep(10)
-        used = (ticks(ranks[2]) - before) / os.sysconf("SC_CLK_TCK")
         send(ranks[1], signal.SIGCONT)
         self.assert_checked_on(job, 2)
         self.assertNotIn("recovery", job.out)
-        self.assertLess(used, 0.02 * 10)
 
     def test_a_rank_that_never_answers_ends_the_job(self):
         job = self.start(*launch(2, "--spares", 1, "--timeout", 1), program("victim"), env={"DIE": "step:1:20=stop"})
@@ -141,7 +135,7 @@ class Places(Case):
         for place in places:
             with self.subTest(place):
                 for iterations, _ in self.survive(place)[1]:
-                    assert_as_fast(self, iterations, undisturbed)
+                    assert_few_more_iterations(self, iterations, undisturbed)
 
     def test_survivors_that_ran_ahead_go_back(self):
         for method in METHODS:

@@ -4,13 +4,13 @@ from typing import Callable
 
 from model import model
 from periteration import growth, hiding, links, speed
-from recoveries import kills, paper, scale
+from recoveries import idle, kills, paper, scale
 from simulations import simulations
 from whole import memory, whole
 
 SECTIONS: dict[str, Callable[[], None]] = {section.__name__: section for section in
-                                           (whole, memory, speed, hiding, links, kills, scale, paper, simulations,
-                                            growth, model)}
+                                           (whole, memory, speed, hiding, links, kills, idle, scale, paper,
+                                            simulations, growth, model)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

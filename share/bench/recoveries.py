@@ -29,6 +29,21 @@ def kills() -> None:
             row(name, strategy, report["recoveries"][0]["strategy"], *medians[:5], repeated, medians[5])
 
 
+def idle() -> None:
+    """The shell that starts each process reports its time. A run of one iteration gives the share of the start."""
+    def seconds(iterations_run: int) -> list[float]:
+        out = run(1, ["--spares", "1"], ["sh", "-c", '"$@" >/dev/null; times', "-", BUILD / "bin/rpipe-solve",
+                                         "-poisson", 60, "-ksp_type", "richardson", "-ksp_norm_type", "none",
+                                         "-ksp_max_it", iterations_run])
+        shells_and_programs = [60 * (int(line[0]) + int(line[2])) + float(line[1]) + float(line[3])
+                               for line in re.findall(r"(\d+)m([\d.]+)s (\d+)m([\d.]+)s", out)]
+        return sorted(shells_and_programs)[-2:]
+
+    table("Processor time while a spare waits", "The worker, s", "The spare, s", "The spare's share, %")
+    spare, worker = (long - short for short, long in zip(seconds(1), seconds(10000)))
+    row(f"{worker:.2f}", f"{spare:.2f}", marked(100 * spare / worker, 2))
+
+
 def scale() -> None:
     table("Reconstruction by name: a middle rank is wiped halfway", "Problem", "Ranks", "Solver", "Iterations",
           "With the failure", "Ran", "The busiest rank's extra flops, %")
