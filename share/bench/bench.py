@@ -2,7 +2,6 @@
 import sys
 from typing import Callable
 
-from model import model
 from periteration import growth, hiding, links, speed
 from recoveries import idle, kills, paper, scale
 from simulations import simulations
@@ -10,7 +9,7 @@ from whole import memory, whole
 
 SECTIONS: dict[str, Callable[[], None]] = {section.__name__: section for section in
                                            (whole, memory, speed, hiding, links, kills, idle, scale, paper,
-                                            simulations, growth, model)}
+                                            simulations, growth)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):
