@@ -31,7 +31,15 @@ class ResumeCase(Case):
         return sum(path.stat().st_size for path in self.dir.glob(f"state/rank-{rank}/*.solutions"))
 
     def stepper(self, *options, ranks=2):
-        return (*mpiexec(ranks), program("stepper"), "-ksp_rpipe_state_dir", "state", *options)
+        """The options of a drill go by the environment, so that a launch without them is a rerun."""
+        drill, arguments, words = [], [], iter(options)
+        for word in words:
+            if word in ("-launch", "-die", "-nap", "-status"):
+                drill += [word, str(next(words))]
+            else:
+                arguments.append(word)
+        return ("env", "STEPPER_DRILL=" + " ".join(drill), *mpiexec(ranks), program("stepper"),
+                "-ksp_rpipe_state_dir", "state", *arguments)
 
     def outcome(self, job):
         """What stepper.c printed, and RPipe's own lines."""

@@ -126,7 +126,10 @@ class FastForward(ResumeCase):
                     self.assertTrue(0.8e6 * limit <= self.stored_bytes(rank) <= 1e6 * limit, self.stored_bytes(rank))
                 result = self.step(*options)
                 self.assert_same_run(result, undisturbed)
-                self.assertRegex(result["said"][0], taken)
+                *full, summary = result["said"]
+                self.assertEqual([line.split(",")[0] for line in full],
+                                 ["the store in state is full at 0.06 MB a rank"] if limit else [])
+                self.assertRegex(summary, taken)
                 self.assertEqual(self.files(), [])
         self.fails(*self.stepper("-ksp_rpipe_state_limit", -5), saying="state_limit must be 0 or more .*not -5")
 
@@ -206,7 +209,7 @@ def forge(data, change):
     """Changes the numbers in each record of a state file, and makes its checksums fit."""
     data, offset = bytearray(data), 0
     while data[offset:offset + 7] == b"RPIPEST":
-        start = offset + 344
+        start = offset + 448
         at, end = start, start + struct.unpack_from("=q", data, offset + 32)[0]
         while at < end:
             length = struct.unpack_from("=q", data, at)[0]

@@ -15,7 +15,7 @@ FIXTURE = ("-local", "-n", 8, "-steps", 3, "-ksp_rpipe_replace_every", 10)
 class Files(ResumeCase):
     def interrupt(self, size=14):
         """Leaves the checkpoints of iterations 20 and 30."""
-        self.fails(*mpiexec(2), SOLVE, "-poisson", size, *STORED, "-ksp_max_it", 32, saying="DIVERGED_ITS")
+        self.fails(*mpiexec(2), *solve_command(size), *STORED, "-ksp_max_it", 32, saying="DIVERGED_ITS")
 
     def resume(self, *options):
         return self.solve(mpiexec(2), 14, *STORED, *options)
@@ -46,7 +46,7 @@ class Files(ResumeCase):
             (lambda data: data[:len(data) // 3], "truncated", False),
             (lambda data: data[:99] + b"?" + data[100:], "corrupt", False),
             (lambda data: bytes(byte ^ (at % 999 == 998) for at, byte in enumerate(data)), "corrupt", False),
-            (lambda data: data[:8] + b"\3" + data[9:], "format version 3, newer", True),
+            (lambda data: data[:8] + b"\4" + data[9:], "format version 4, newer", True),
             (lambda data: b"something else" * 20, "not an RPipe state file", True),
         ):
             with self.subTest(message):

@@ -2,6 +2,10 @@
 
 /* Once a solve has been repeated, the later systems differ by about its tolerance. Their old solutions are still good starts. */
 static const double DRIFT = 1e-2;
+/* Another job's system must agree to this. One that is further off may differ on purpose, as in a study of sensitivities. */
+static const double SAME_SYSTEM = 1e-12;
+/* A preconditioner may magnify the rounding in A so much. */
+static const double MAGNIFICATION = 1e3;
 /* Distances below this are all noise. */
 static const double NOISE = 1e-13;
 
@@ -41,23 +45,30 @@ static double Projection(const RPipeIdentity *identity)
   return isfinite(identity->rhs.projections[0]) ? identity->rhs.projections[0] : 0;
 }
 
-static void DescribeRun(RPipeRun *run, uint64_t job, const RPipeOrigin *origin)
+static void DescribeRun(RPipeRun *run, const RPipeOwnJob *job, const RPipeOrigin *origin)
 {
+  PetscBool namesAJob = PETSC_FALSE;
+
   for (const RPipeEntry *entry = run->entries; entry < run->entries + run->count; entry++) {
-    if (job && entry->job == job) run->sameJob = PETSC_TRUE;
+    if (!RPipeIsOfOlderVersion(entry)) {
+      namesAJob    = PETSC_TRUE;
+      run->kinship = PetscMax(run->kinship, RPipeJobKinship(job, &entry->job));
+    }
     if (RPipeDistance(&origin->identity, &entry->origin.identity) <= RPIPE_ROUNDING) run->sameOrigin = PETSC_TRUE;
     if (RPipeIsIdentical(&origin->identity, &entry->origin.identity)) run->identicalOrigin = PETSC_TRUE;
     if (RPipeIsRenumbered(origin, &entry->origin)) run->renumbered = PETSC_TRUE;
   }
-  if (run->sameOrigin) run->renumbered = PETSC_FALSE;
+  if (!namesAJob) run->kinship = RPIPE_RERUN;
+  if (run->sameOrigin || run->kinship == RPIPE_OTHER_JOB) run->renumbered = PETSC_FALSE;
 }
 
 static PetscBool IsBetterRun(const RPipeRun *a, const RPipeRun *b)
 {
-  return (PetscBool)(a->sameJob != b->sameJob ? a->sameJob : RPipeLastSerial(a) > RPipeLastSerial(b));
+  return (PetscBool)(a->kinship != b->kinship ? a->kinship > b->kinship : RPipeLastSerial(a) > RPipeLastSerial(b));
 }
 
-PetscErrorCode RPipeCatalogCreate(RPipeEntry *entries, PetscInt count, uint64_t job, const RPipeOrigin *origin, RPipeCatalog *catalog)
+PetscErrorCode RPipeCatalogCreate(RPipeEntry *entries, PetscInt count, const RPipeOwnJob *job, const RPipeOrigin *origin,
+                                  RPipeCatalog *catalog)
 {
   PetscInt distinct = 0, runs = 0;
 
@@ -97,11 +108,24 @@ PetscErrorCode RPipeCursorCreate(const RPipeCatalog *catalog, PetscBool atEnd, R
   for (PetscInt i = 0; i < catalog->runCount; i++) {
     const RPipeRun *run = &catalog->runs[i];
 
-    if (atEnd || run->renumbered) cursor->passed[i] = PETSC_INT64_MAX;
+    if (atEnd || run->renumbered || run->kinship == RPIPE_OTHER_JOB) cursor->passed[i] = PETSC_INT64_MAX;
     else if (run->sameOrigin && (!cursor->run || IsBetterRun(run, cursor->run))) cursor->run = run;
   }
   cursor->exact = (PetscBool)(cursor->run && cursor->run->identicalOrigin);
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+void RPipeCursorSeek(const RPipeCatalog *catalog, RPipeCursor *cursor, PetscInt64 serial, PetscBool jumped)
+{
+  for (PetscInt i = 0; i < catalog->runCount && jumped; i++) {
+    const RPipeRun *run = &catalog->runs[i];
+
+    if (run->kinship != RPIPE_SAME_JOB || cursor->passed[i] == PETSC_INT64_MAX) continue;
+    if (!cursor->run || IsBetterRun(run, cursor->run)) cursor->run = run;
+    cursor->passed[i] = cursor->position = serial;
+    cursor->exact                        = PETSC_TRUE;
+  }
+  cursor->position = PetscMax(cursor->position, serial);
 }
 
 static RPipeMatch EntriesOf(const RPipeRun *run, PetscInt64 serial)
@@ -119,6 +143,11 @@ static RPipeMatch EntriesOf(const RPipeRun *run, PetscInt64 serial)
   }
   while (match.entries + match.count < run->entries + run->count && match.entries[match.count].serial == serial) match.count++;
   return match;
+}
+
+RPipeMatch RPipeCatalogNext(const RPipeCursor *cursor)
+{
+  return cursor->run ? EntriesOf(cursor->run, cursor->position + 1) : (RPipeMatch){0};
 }
 
 static double Nearest(RPipeMatch match, const RPipeIdentity *identity)
@@ -147,16 +176,13 @@ static PetscBool WinsTie(const RPipeCursor *cursor, const RPipeKey *a, const RPi
   return (PetscBool)(a->run == cursor->run || (b->run != cursor->run && IsBetterRun(a->run, b->run)));
 }
 
-/* The nearest entry, up to rounding, that today's solves have not passed; and of equals the earliest. */
-static const RPipeKey *Search(const RPipeCatalog *catalog, const RPipeCursor *cursor, const RPipeIdentity *identity)
+/* The first key whose b may be within a distance of this one. Those after it may too, up to the projection *last. */
+static const RPipeKey *FirstNear(const RPipeCatalog *catalog, const RPipeIdentity *identity, double distance, double *last)
 {
   const RPipeSketch *b     = &identity->rhs;
   const double       scale = b->norm + fabs(b->projections[0]) + fabs(b->projections[1]);
-  const double       reach = isfinite(scale) ? RPIPE_ROUNDING * scale : 0, centre = Projection(identity);
-  const PetscBool    inGap     = IsInGap(cursor);
-  const RPipeKey    *best      = NULL;
-  PetscInt           first     = 0;
-  int                bestGrade = INT_MAX;
+  const double       reach = isfinite(scale) ? distance * scale : 0, centre = Projection(identity);
+  PetscInt           first = 0;
 
   for (PetscInt end = catalog->entryCount; first < end;) {
     const PetscInt middle = first + (end - first) / 2;
@@ -164,9 +190,19 @@ static const RPipeKey *Search(const RPipeCatalog *catalog, const RPipeCursor *cu
     if (catalog->keys[middle].projection < centre - reach) first = middle + 1;
     else end = middle;
   }
-  for (PetscInt i = first; i < catalog->entryCount && catalog->keys[i].projection <= centre + reach; i++) {
-    const RPipeKey *key = &catalog->keys[i];
+  *last = centre + reach;
+  return catalog->keys + first;
+}
 
+/* The nearest entry, up to rounding, that today's solves have not passed; and of equals the earliest. */
+static const RPipeKey *Search(const RPipeCatalog *catalog, const RPipeCursor *cursor, const RPipeIdentity *identity)
+{
+  const PetscBool inGap = IsInGap(cursor);
+  const RPipeKey *best = NULL, *end = catalog->keys + catalog->entryCount;
+  int             bestGrade = INT_MAX;
+  double          last;
+
+  for (const RPipeKey *key = FirstNear(catalog, identity, RPIPE_ROUNDING, &last); key < end && key->projection <= last; key++) {
     if (key->entry->serial <= cursor->passed[key->run - catalog->runs] || (inGap && !RPipeIsIdentical(identity, &key->entry->identity)))
       continue;
     const double distance = RPipeDistance(identity, &key->entry->identity);
@@ -218,4 +254,41 @@ RPipeMatch RPipeCatalogMatch(const RPipeCatalog *catalog, RPipeCursor *cursor, c
     return Follow(catalog, cursor, match, identity);
   cursor->hint = found->entry->serial;
   return match;
+}
+
+PetscBool RPipeHasSamePreconditioner(const RPipeEntry *today, const RPipeEntry *entry)
+{
+  const double ofA = RPipeSketchDistance(&today->identity.action, &entry->identity.action);
+
+  return (PetscBool)(RPipeIsOfOlderVersion(entry) ||
+                     RPipeSketchDistance(&today->preconditioner, &entry->preconditioner) <= RPIPE_ROUNDING + MAGNIFICATION * ofA);
+}
+
+/* Near a steady state the systems of many steps agree, so one that is not today's bit for bit must be in today's place. */
+PetscBool RPipeIsRepeat(const RPipeEntry *today, const RPipeEntry *entry)
+{
+  const RPipeIdentity *a = &today->identity, *b = &entry->identity;
+
+  if (today->settings != entry->settings || !RPipeHasSamePreconditioner(today, entry)) return PETSC_FALSE;
+  return (PetscBool)(RPipeIsIdentical(a, b) || (today->serial == entry->serial && RPipeDistance(a, b) <= SAME_SYSTEM &&
+                                                RPipeSketchDistance(&a->guess, &b->guess) <= SAME_SYSTEM));
+}
+
+/* Today's bits come first, and then a solution. */
+RPipeMatch RPipeCatalogMatchOtherJobs(const RPipeCatalog *catalog, const RPipeEntry *today)
+{
+  const RPipeKey *best      = NULL, *end;
+  int             bestMerit = -1;
+  double          last;
+
+  if (!catalog->entryCount) return (RPipeMatch){0};
+  end = catalog->keys + catalog->entryCount;
+  for (const RPipeKey *key = FirstNear(catalog, &today->identity, SAME_SYSTEM, &last); key < end && key->projection <= last; key++) {
+    const int merit = 2 * RPipeIsIdentical(&today->identity, &key->entry->identity) + (key->entry->kind == RPIPE_ENTRY_SOLUTION);
+
+    if (key->run->kinship != RPIPE_OTHER_JOB || merit <= bestMerit || !RPipeIsRepeat(today, key->entry)) continue;
+    best      = key;
+    bestMerit = merit;
+  }
+  return best ? EntriesOf(best->run, best->entry->serial) : (RPipeMatch){0};
 }

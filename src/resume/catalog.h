@@ -14,7 +14,8 @@ typedef struct {
   uint64_t          id;
   const RPipeEntry *entries; /* by serial, and for one solve the most advanced first */
   PetscInt          count;
-  PetscBool         sameJob, renumbered;
+  RPipeKinship      kinship; /* of the nearest job that has written to it */
+  PetscBool         renumbered;
   PetscBool         sameOrigin, identicalOrigin; /* it began with today's first solve: up to rounding, or bit for bit */
 } RPipeRun;
 
@@ -29,7 +30,8 @@ typedef struct {
 } RPipeCatalog;
 
 /* Takes the entries over. Today's first solve is the origin. */
-PetscErrorCode RPipeCatalogCreate(RPipeEntry *entries, PetscInt count, uint64_t job, const RPipeOrigin *origin, RPipeCatalog *catalog);
+PetscErrorCode RPipeCatalogCreate(RPipeEntry *entries, PetscInt count, const RPipeOwnJob *job, const RPipeOrigin *origin,
+                                  RPipeCatalog *catalog);
 PetscErrorCode RPipeCatalogDestroy(RPipeCatalog *catalog);
 
 /* Where today's solves stand among the stored ones. */
@@ -41,8 +43,11 @@ typedef struct {
   PetscInt64     *passed;   /* for each run, the highest serial that today's solves have left behind; for PetscFree() */
 } RPipeCursor;
 
-/* Before the first solve, or else beyond all that is stored. */
+/* Before the first solve, or else beyond all that is stored. It never enters the run of another job. */
 PetscErrorCode RPipeCursorCreate(const RPipeCatalog *catalog, PetscBool atEnd, RPipeCursor *cursor);
+
+/* Moves on to just after a serial. If the launch has jumped there, the job's longest run is followed, whatever its origin. */
+void RPipeCursorSeek(const RPipeCatalog *catalog, RPipeCursor *cursor, PetscInt64 serial, PetscBool jumped);
 
 /* The entries of one stored solve. */
 typedef struct {
@@ -53,6 +58,16 @@ typedef struct {
 
 /* Called once for each solve of the launch, in order. It changes only the cursor. The count is 0 if nothing matches. */
 RPipeMatch RPipeCatalogMatch(const RPipeCatalog *catalog, RPipeCursor *cursor, const RPipeIdentity *identity);
+
+/* What that call would expect next. */
+RPipeMatch RPipeCatalogNext(const RPipeCursor *cursor);
+/* A solve of another job, of which some entry is a repeat of today's. */
+RPipeMatch RPipeCatalogMatchOtherJobs(const RPipeCatalog *catalog, const RPipeEntry *today);
+
+/* Whether today's solve would come to that entry by itself, to rounding. */
+PetscBool RPipeIsRepeat(const RPipeEntry *today, const RPipeEntry *entry);
+/* An entry of an older version counts as having it. */
+PetscBool RPipeHasSamePreconditioner(const RPipeEntry *today, const RPipeEntry *entry);
 
 static inline PetscInt64 RPipeLastSerial(const RPipeRun *run)
 {

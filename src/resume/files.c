@@ -5,6 +5,7 @@
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
+#include "comm/world.h"
 #include "resume/files.h"
 
 static RPipeFile *held;
@@ -52,9 +53,17 @@ void RPipeFilesDispose(const void *store, RPipeFilesFate fate)
   for (RPipeFile *file = held, *next; file; file = next) {
     next = file->next;
     if (file->store != store) continue;
-    if (fate == RPIPE_FILES_RELEASE || file->kept) Drop(file, false, false);
+    if (fate == RPIPE_FILES_RELEASE || file->kept || RPipeJobWasToldToStop()) Drop(file, false, false);
     else if (fate == RPIPE_FILES_REMOVE) Drop(file, true, true);
     else file->store = NULL;
+  }
+}
+
+void RPipeFilesReleaseAdopted(void)
+{
+  for (RPipeFile *file = held, *next; file; file = next) {
+    next = file->next;
+    if (file->adopted) Drop(file, false, false);
   }
 }
 

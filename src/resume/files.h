@@ -15,6 +15,8 @@ typedef struct RPipeFile {
   int64_t           serial; /* the highest in it */
   bool              holdsSolutions;
   bool              inherited; /* from an earlier launch, and so never written */
+  bool              adopted;   /* and from a dead job, of which this is only a rerun */
+  bool              sealed;    /* takes no more records */
   bool              kept;      /* beyond the end of the job */
   off_t             size, end; /* of the file, and of its records: one that is used again keeps its size */
   int64_t           lastUse;   /* grows with each write of the store */
@@ -34,9 +36,10 @@ void       RPipeFileRemove(RPipeFile *file);
 
 typedef enum {
   RPIPE_FILES_RELEASE,       /* to whoever takes them over */
-  RPIPE_FILES_REMOVE,        /* but for those that are kept */
+  RPIPE_FILES_REMOVE,        /* but for those that are kept, and unless the job was told to stop */
   RPIPE_FILES_REMOVE_AT_EXIT /* likewise, if the status is 0 */
 } RPipeFilesFate;
 void RPipeFilesDispose(const void *store, RPipeFilesFate fate);
+void RPipeFilesReleaseAdopted(void);
 
 #endif

@@ -81,8 +81,9 @@ static PetscErrorCode MeasureAction(const RPipeState *s, RPipeKnownAction *known
   const double *pattern = Pattern(0);
   PetscScalar  *values;
   PetscInt      first, end;
-  Sums          sums;
+  Sums          sums[2];
   double        weight = 0;
+  uint64_t      unused = 0;
 
   PetscFunctionBegin;
   PetscCall(VecGetOwnershipRange(s->scratch[0], &first, &end));
@@ -93,39 +94,63 @@ static PetscErrorCode MeasureAction(const RPipeState *s, RPipeKnownAction *known
   }
   PetscCall(VecRestoreArrayWrite(s->scratch[0], &values));
   PetscCall(KSP_MatMult(s->ksp, s->A, s->scratch[0], s->scratch[1]));
-  PetscCall(Sum(s->scratch[1], &sums));
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &sums, sizeof sums / sizeof(double), MPI_DOUBLE, MPI_SUM, PetscObjectComm((PetscObject)s->ksp)));
-  known->bits   = 0;
-  known->sketch = Conclude(&sums, &known->bits);
+  PetscCall(KSP_PCApply(s->ksp, s->scratch[1], s->scratch[0])); /* within the range of A, which a solver inside it may need */
+  PetscCall(Sum(s->scratch[1], &sums[0]));
+  PetscCall(Sum(s->scratch[0], &sums[1]));
+  PetscCallMPI(
+    MPI_Allreduce(MPI_IN_PLACE, sums, 2 * sizeof *sums / (sizeof(double)), MPI_DOUBLE, MPI_SUM, PetscObjectComm((PetscObject)s->ksp)));
+  known->bits = 0;
+  known->ofA  = Conclude(&sums[0], &known->bits);
+  known->ofP  = Conclude(&sums[1], &unused);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeIdentify(KSP ksp, RPipeKnownAction *known, RPipeIdentity *identity)
+/* Changes whenever A or the preconditioner does. It is 0 if one is a shell, which may change without PETSc's knowing. */
+static PetscErrorCode GetVersion(KSP ksp, uint64_t solver, uint64_t *version)
 {
-  const RPipeState *s         = RPipeGetState(ksp);
-  const PetscInt64  version[] = {((PetscObject)s->A)->id, ((PetscObject)s->A)->state, ksp->transpose_solve};
-  const char       *names[]   = {((PetscObject)ksp)->type_name, ((PetscObject)ksp->pc)->type_name};
-  PetscBool         hasEntries;
-  PetscInt          rows;
-  struct {
-    Sums   rhs, guess;
-    double changes;
-  } sums = {0};
+  PetscBool hasEntries, isShell;
+  Mat       A, P;
 
   PetscFunctionBegin;
-  PetscCall(RPipeMatHasEntries(s->A, &hasEntries)); /* a shell may change without PETSc's knowing */
-  sums.changes = !hasEntries || memcmp(version, known->version, sizeof version) != 0;
+  PetscCall(KSPGetOperators(ksp, &A, &P));
+  PetscCall(RPipeMatHasEntries(A, &hasEntries));
+  PetscCall(PetscObjectTypeCompareAny((PetscObject)ksp->pc, &isShell, PCSHELL, "python", ""));
+  const PetscObject objects[] = {(PetscObject)A, (PetscObject)P, (PetscObject)ksp->pc};
+
+  *version = solver;
+  for (int i = 0; i < 3; i++) *version = RPipeChecksum(*version, (PetscInt64[]){objects[i]->id, objects[i]->state}, 2 * sizeof(PetscInt64));
+  if (!hasEntries || isShell) *version = 0;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeIdentify(KSP ksp, RPipeKnownAction *known, RPipeIdentity *identity, RPipeSteps *steps)
+{
+  const RPipeState *s       = RPipeGetState(ksp);
+  const char       *names[] = {((PetscObject)ksp)->type_name, ((PetscObject)ksp->pc)->type_name};
+  PetscInt          rows;
+  uint64_t          version = 0;
+  struct {
+    Sums       rhs, guess;
+    double     changes;
+    RPipeSteps steps;
+  } sums = {.steps = RPipeOwnSteps};
+
+  PetscFunctionBegin;
+  PetscCall(VecGetSize(s->b, &rows));
+  const PetscInt64 numbers[] = {rows, sizeof(PetscScalar), ksp->normtype, !!ksp->transpose_solve + 2 * !!ksp->calc_sings};
+  uint64_t         solver    = RPipeChecksum(0, numbers, sizeof numbers);
+
+  for (int i = 0; i < 2; i++) solver = RPipeChecksum(solver, names[i], strlen(names[i]));
+  PetscCall(GetVersion(ksp, solver, &version));
+  sums.changes = !version || version != known->version;
   PetscCall(Sum(s->b, &sums.rhs));
   if (!ksp->guess_zero) PetscCall(Sum(s->x, &sums.guess));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &sums, sizeof sums / sizeof(double), MPI_DOUBLE, MPI_SUM, PetscObjectComm((PetscObject)ksp)));
   if (sums.changes > 0) PetscCall(MeasureAction(s, known));
-  memcpy(known->version, version, sizeof version);
-
-  PetscCall(VecGetSize(s->b, &rows));
-  const PetscInt64 numbers[] = {rows, sizeof(PetscScalar), ksp->normtype, !!ksp->transpose_solve + 2 * !!ksp->calc_sings};
-
-  *identity = (RPipeIdentity){.solver = RPipeChecksum(0, numbers, sizeof numbers), .bits = known->bits, .action = known->sketch};
-  for (int i = 0; i < 2; i++) identity->solver = RPipeChecksum(identity->solver, names[i], strlen(names[i]));
+  known->version  = version;
+  *steps          = sums.steps;
+  steps->step     = floor(steps->step / (double)RPipeGetPartners(ksp)->placement.size);
+  *identity       = (RPipeIdentity){.solver = solver, .bits = known->bits, .action = known->ofA};
   identity->rhs   = Conclude(&sums.rhs, &identity->bits);
   identity->guess = Conclude(&sums.guess, &identity->bits);
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -3,6 +3,7 @@
 #define RPIPE_IDENTITY_H
 
 #include "ksp/layer.h"
+#include "resume/steps.h"
 
 /* Two systems this close differ only by rounding, though a finite difference or a cancellation may have amplified it. */
 #define RPIPE_ROUNDING 1e-7
@@ -25,15 +26,14 @@ typedef struct {
   double        normOfAb; /* which, like the norm of b, survives a renumbering of the unknowns */
 } RPipeOrigin;
 
-/* Saves the product while the matrix stays the same. */
+/* The actions of A, and of the preconditioner on that. They are measured again only when one of the two may have changed. */
 typedef struct {
-  PetscInt64  version[3];
-  uint64_t    bits;
-  RPipeSketch sketch;
+  uint64_t    version, bits;
+  RPipeSketch ofA, ofP;
 } RPipeKnownAction;
 
-/* Collective, before the solve has touched x. */
-PetscErrorCode RPipeIdentify(KSP ksp, RPipeKnownAction *known, RPipeIdentity *identity);
+/* Collective, before the solve has touched x. Gives all ranks the mean of their steps, which is each one's if they share their points. */
+PetscErrorCode RPipeIdentify(KSP ksp, RPipeKnownAction *known, RPipeIdentity *identity, RPipeSteps *steps);
 PetscErrorCode RPipeMeasureOrigin(KSP ksp, const RPipeIdentity *identity, RPipeOrigin *origin);
 
 /* Estimates the relative difference of two vectors, or of two systems whatever their guesses. Never NaN. */

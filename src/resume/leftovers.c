@@ -1,13 +1,11 @@
 #include <fcntl.h>
-#include <inttypes.h>
 #include <unistd.h>
-#include "resume/files.h"
 #include "resume/leftovers.h"
 
 typedef struct {
   char     *path;
   RPipeFile description;
-  PetscBool inOwnFolder, claimed;
+  PetscBool inOwnFolder, readable;
 } File;
 
 typedef struct {
@@ -42,13 +40,11 @@ typedef struct {
 static PetscBool ParseName(const RPipeStore *store, const char path[], RPipeFile *description)
 {
   uint32_t group;
-  char     suffix[16];
 
-  *description = (RPipeFile){.store = store, .inherited = true};
-  if (sscanf(strrchr(path, '/') + 1, "%8" SCNx32 "-%16" SCNx64 "-%*12[0-9a-f]%15s", &group, &description->run, suffix) != 3)
-    return PETSC_FALSE;
-  description->holdsSolutions = !strcmp(suffix, RPIPE_SOLUTIONS_SUFFIX);
-  return (PetscBool)(group == store->group && (description->holdsSolutions || !strcmp(suffix, RPIPE_CHECKPOINT_SUFFIX)));
+  *description                = (RPipeFile){.store = store, .inherited = true};
+  description->holdsSolutions = RPipeStoreParseName(path, RPIPE_SOLUTIONS_SUFFIX, &group, &description->run);
+  return (PetscBool)((description->holdsSolutions || RPipeStoreParseName(path, RPIPE_CHECKPOINT_SUFFIX, &group, &description->run)) &&
+                     group == store->group);
 }
 
 /* An entry is of use only with its part 0, so only the holders of that announce it. Each rank also announces one of each run. */
@@ -78,7 +74,7 @@ static PetscErrorCode Survey(RPipeLeftovers *leftovers, const char path[], Findi
       findings->announcedCount++;
     }
     file->description.serial = PetscMax(file->description.serial, header.entry.serial);
-    offset += (off_t)sizeof header + header.itemBytes;
+    offset += header.headerBytes + header.itemBytes;
   }
   if (offset) PetscCall(PetscStrallocpy(path, &leftovers->files[leftovers->fileCount++].path));
   else if (condition != RPIPE_FILE_FOREIGN && RPipeFileLock(descriptor)) unlink(path);
@@ -146,28 +142,30 @@ PetscErrorCode RPipeLeftoversDestroy(RPipeLeftovers **leftovers)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static void Claim(RPipeLeftovers *leftovers, uint64_t run, PetscBool removeThem, PetscBool inOwnFolder)
+static void Claim(RPipeLeftovers *leftovers, uint64_t run, RPipeClaim claim, PetscBool inOwnFolder)
 {
   for (File *file = leftovers->files; file < leftovers->files + leftovers->fileCount; file++) {
-    const int descriptor =
-      file->description.run == run && file->inOwnFolder == inOwnFolder ? RPipeDirectoryOpenFile(file->path, O_RDWR) : -1;
+    if (file->description.run != run || file->inOwnFolder != inOwnFolder) continue;
+    if (claim == RPIPE_CLAIM_READ) file->readable = PETSC_TRUE;
+    const int descriptor = claim == RPIPE_CLAIM_READ ? -1 : RPipeDirectoryOpenFile(file->path, O_RDWR);
 
     if (descriptor < 0) continue;
     const PetscBool locked = (PetscBool)RPipeFileLock(descriptor);
 
-    if (locked && removeThem) unlink(file->path);
-    if (locked && !removeThem) file->claimed = (PetscBool) !!RPipeFileHold(descriptor, file->path, file->description);
+    file->description.adopted = claim == RPIPE_CLAIM_ADOPT;
+    if (locked && claim == RPIPE_CLAIM_REMOVE) unlink(file->path);
+    if (locked && claim != RPIPE_CLAIM_REMOVE) file->readable = (PetscBool) !!RPipeFileHold(descriptor, file->path, file->description);
     else close(descriptor);
   }
 }
 
 /* Nodes that share a file system all see each folder, so its own rank gets the first chance. */
-PetscErrorCode RPipeLeftoversClaim(RPipeLeftovers *leftovers, MPI_Comm comm, uint64_t run, PetscBool removeThem)
+PetscErrorCode RPipeLeftoversClaim(RPipeLeftovers *leftovers, MPI_Comm comm, uint64_t run, RPipeClaim claim)
 {
   PetscFunctionBegin;
-  Claim(leftovers, run, removeThem, PETSC_TRUE);
+  Claim(leftovers, run, claim, PETSC_TRUE);
   PetscCallMPI(MPI_Barrier(comm));
-  Claim(leftovers, run, removeThem, PETSC_FALSE);
+  Claim(leftovers, run, claim, PETSC_FALSE);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -181,7 +179,7 @@ static Record *NextRecord(const RPipeLeftovers *leftovers, const RPipeEntry *ent
   else if ((record = bsearch(&key, leftovers->records, leftovers->recordCount, sizeof key, CompareRecords)))
     while (record > leftovers->records && !CompareRecords(record - 1, &key)) record--;
   for (; record && record < leftovers->records + leftovers->recordCount && !CompareRecords(record, &key); record++)
-    if (!record->corrupt && leftovers->files[record->file].claimed) return record;
+    if (!record->corrupt && leftovers->files[record->file].readable) return record;
   return NULL;
 }
 

@@ -3,6 +3,7 @@
 #include "resume/options.h"
 #include "resume/resume.h"
 #include "resume/series.h"
+#include "resume/unprotected.h"
 
 /* What a checkpoint is taken to cost until one has been timed. */
 static const double BYTES_PER_SECOND = 1e9;
@@ -15,7 +16,8 @@ typedef struct {
 
   /* The solve under way. */
   RPipeSeries *series;      /* NULL if it stores nothing */
-  RPipeUptake  uptake;      /* on what was stored of it */
+  RPipeUptake  uptake;      /* of what was stored of it */
+  PetscBool    inOwnRun;    /* was that, so it need not be stored again */
   RPipeLoaded  interim;     /* waits for the method's vectors to be set up */
   RPipeEntry   interrupted; /* on a KSP that continues it */
 } Resume;
@@ -32,69 +34,88 @@ static double Limit(const Resume *resume)
   return resume->options.limit < 0 ? resume->series->safeLimit : 1e6 * resume->options.limit;
 }
 
-/* Tries the entries of one stored solve, the most advanced first. */
-static PetscErrorCode TryEntries(Resume *resume, RPipeMatch match, RPipeTrial *trial)
+static PetscErrorCode TryEntry(Resume *resume, const RPipeEntry *entry, RPipeTrial *trial)
 {
   const KSP   ksp    = trial->ksp;
   RPipeLoaded loaded = {.replicas = &resume->scratch};
 
   PetscFunctionBegin;
-  for (const RPipeEntry *entry = match.entries; entry < match.entries + match.count && !trial->uptake; entry++) {
-    const PetscBool isSolution = (PetscBool)(entry->kind == RPIPE_ENTRY_SOLUTION);
-    const PetscBool last       = (PetscBool)(entry + 1 == match.entries + match.count);
+  PetscCall(RPipeLoad(ksp, resume->series->leftovers, entry, &loaded));
+  if (loaded.whole) PetscCall((entry->kind == RPIPE_ENTRY_SOLUTION ? RPipeTrySolution : RPipeTryCheckpoint)(trial, entry, &loaded));
+  trial->iteration             = entry->iteration;
+  resume->inOwnRun             = (PetscBool)(entry->run == trial->today->run);
+  const PetscBool mends        = (PetscBool)(trial->uptake == RPIPE_FINISHED && resume->inOwnRun && loaded.lacksCopies && loaded.own);
+  const PetscBool mayHaveImage = (PetscBool)(entry->kind == RPIPE_ENTRY_INTERIM && !RPipeIsOfOlderVersion(entry));
 
-    /* With more iterations to go, a checkpoint is better than the x that they ran out at: it has the direction. */
-    if (entry->iteration > ksp->max_it || (entry->reason == KSP_DIVERGED_ITS && entry->iteration < ksp->max_it && !last)) continue;
-    PetscCall(RPipeLoad(ksp, resume->series->leftovers, entry, &loaded));
-    if (loaded.whole) PetscCall((isSolution ? RPipeTrySolution : RPipeTryCheckpoint)(trial, entry, &loaded));
-    const PetscBool mends = (PetscBool)(trial->uptake == RPIPE_FINISHED && loaded.lacksCopies && loaded.own);
-
-    if (trial->exact && entry->kind == RPIPE_ENTRY_INTERIM && loaded.own && entry->settings == RPipeHashSettings(ksp))
-      resume->interim = loaded;
-    else PetscCall(RPipeLoadedClear(&loaded));
-    if (mends) PetscCall(RPipeSaveLostCopies(ksp, resume->series, &resume->scratch, Limit(resume), entry));
-  }
+  if (trial->exact && mayHaveImage && loaded.own && entry->settings == trial->today->settings) resume->interim = loaded;
+  else PetscCall(RPipeLoadedClear(&loaded));
+  if (mends) PetscCall(RPipeSaveLostCopies(ksp, resume->series, &resume->scratch, Limit(resume), entry));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Lets the solver and the user know. */
-static PetscErrorCode Announce(KSP ksp, Resume *resume)
+/* Tries the entries of one stored solve, the most advanced first, and those of another preconditioner last. */
+static PetscErrorCode TryEntries(Resume *resume, RPipeMatch match, RPipeTrial *trial)
 {
-  RPipeSeries   *series    = resume->series;
-  const PetscInt iteration = resume->uptake == RPIPE_FINISHED ? ksp->its : (PetscInt)RPipeGetProgress(ksp)->iteration;
+  const PetscInt    most   = trial->ksp->max_it;
+  const RPipeEntry *ranOut = NULL;
 
   PetscFunctionBegin;
-  RPipeSummaryCount(&series->summary, resume->uptake, iteration);
-  if (RPipeSeriesHasCaughtUp(series)) RPipeSummaryTell(&series->summary, resume->options.directory);
-  if (!resume->uptake) PetscFunctionReturn(PETSC_SUCCESS);
-  launch.resumed = PETSC_TRUE;
-  RPipeDrillDisarmKills();
-  if (resume->uptake == RPIPE_FINISHED)
-    PetscCall(RPipeMonitor(ksp, "fast-forward: the stored solution of %" PetscInt_FMT " iterations holds", iteration));
+  trial->ofOtherJob = (PetscBool)(match.count && match.run->kinship == RPIPE_OTHER_JOB);
+  for (PetscInt i = 0; i < match.count && !trial->uptake; i++) {
+    const RPipeEntry *entry = &match.entries[i];
+
+    if (entry->iteration > most || !(trial->ofOtherJob ? RPipeIsRepeat : RPipeHasSamePreconditioner)(trial->today, entry)) continue;
+    /* With more iterations to go, a checkpoint is better than the x that they ran out at: it has the direction. */
+    if (entry->reason != KSP_DIVERGED_ITS || entry->iteration == most) PetscCall(TryEntry(resume, entry, trial));
+    else if (!ranOut) ranOut = entry;
+  }
+  if (ranOut && !trial->uptake) PetscCall(TryEntry(resume, ranOut, trial));
+  for (PetscInt i = 0; i < match.count && !trial->uptake && !trial->ofOtherJob; i++)
+    if (!RPipeHasSamePreconditioner(trial->today, &match.entries[i])) PetscCall(TryEntry(resume, &match.entries[i], trial));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Lets the solver and the user know. What another job has done is no sign that this one's drill has had its kill. */
+static PetscErrorCode Announce(Resume *resume, const RPipeTrial *trial)
+{
+  PetscFunctionBegin;
+  RPipeTellSolve(resume->series, trial->uptake, trial->iteration, trial->ofOtherJob);
+  if (!trial->ofOtherJob) launch.resumed = PETSC_TRUE;
+  if (launch.resumed) RPipeDrillDisarmKills();
+  if (trial->uptake == RPIPE_FINISHED)
+    PetscCall(RPipeMonitor(trial->ksp, "fast-forward: the stored solution of %lld iterations holds", (long long)trial->iteration));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode TakeUp(KSP ksp, Resume *resume)
 {
-  RPipeIdentity identity;
-  RPipeTrial    trial = {.ksp = ksp, .identity = &identity, .initialNorm = -1};
+  const MPI_Comm comm = RPipeGetPartners(ksp)->comm;
+  RPipeIdentity  identity;
+  RPipeSteps     steps;
+  RPipeMatch     match;
 
   PetscFunctionBegin;
   launch.solves++;
-  PetscCall(RPipeIdentify(ksp, &resume->action, &identity));
+  PetscCall(RPipeIdentify(ksp, &resume->action, &identity, &steps));
   PetscCall(RPipeSeriesFind(ksp, resume->options.directory, &resume->series));
   if (!resume->series) PetscCall(RPipeSeriesCreate(ksp, resume->options.directory, &identity, NULL, &resume->series));
   RPipeSeries *series = resume->series;
-  RPipeMatch   match;
+  RPipeTrial   trial  = {.ksp = ksp, .today = &series->current, .initialNorm = -1};
 
-  PetscCall(RPipeSeriesAdvance(series, RPipeGetPartners(ksp)->comm, &identity, &match));
-  if (match.count) PetscCall(TryEntries(resume, match, &trial));
+  series->current.preconditioner = resume->action.ofP;
+  series->current.settings       = RPipeHashSettings(ksp);
+  PetscCall(RPipeSeriesAdvance(series, comm, &identity, &steps, &match));
+  PetscCall(TryEntries(resume, match, &trial));
   if (!trial.uptake && series->oldFiles) {
-    PetscCall(RPipeOldFilesTry(series->oldFiles, &trial, launch.solves, &series->store, &series->current));
+    PetscCall(RPipeOldFilesTry(series->oldFiles, &trial, launch.solves, &series->store));
     if (trial.uptake) series->usedOldFiles = PETSC_TRUE;
   }
+  if (!trial.uptake) {
+    PetscCall(RPipeSeriesBorrow(series, comm, &match));
+    PetscCall(TryEntries(resume, match, &trial));
+  }
   resume->uptake = trial.uptake;
-  PetscCall(Announce(ksp, resume));
+  if (trial.uptake) PetscCall(Announce(resume, &trial));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -104,6 +125,7 @@ static PetscErrorCode Begin(KSP ksp, void *data)
 
   PetscFunctionBegin;
   resume->series = NULL;
+  if (resume->options.directory) RPipeNoteProtection();
   /* b - Ax cannot confirm a step within a trust region. */
   if (!resume->options.directory || !RPipeGetTerms(ksp).outermost || RPipeHasRegion(ksp)) PetscFunctionReturn(PETSC_SUCCESS);
   resume->uptake = RPIPE_REFUSED;
@@ -126,6 +148,7 @@ static PetscErrorCode Conclude(KSP ksp, Resume *resume, double start, PetscBool 
 
   PetscFunctionBegin;
   PetscCall(RPipeSeriesConfer(series, PetscObjectComm((PetscObject)ksp), &readings));
+  if (readings.overflowed > 0) RPipeTellOverflow(series, Limit(resume));
   if (timeIt) resume->pace.cost = readings.cost;
   RPipePaceUpdate(&resume->pace, readings.elapsed);
   RPipePaceRestart(&resume->pace);
@@ -195,10 +218,13 @@ static PetscErrorCode Finish(KSP ksp, void *data)
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
   /* A solve that ran out of iterations can be taken further. */
   if (ksp->reason == KSP_DIVERGED_ITS) RPipeStoreKeep(&series->store, series->current.run, series->current.serial);
-  if (resume->uptake != RPIPE_FINISHED && ksp->its && (ksp->reason > 0 || ksp->reason == KSP_DIVERGED_ITS))
+  if (!(resume->uptake == RPIPE_FINISHED && resume->inOwnRun) && ksp->its && (ksp->reason > 0 || ksp->reason == KSP_DIVERGED_ITS))
     PetscCall(RPipeSaveSolution(ksp, series, &resume->scratch, Limit(resume)));
   PetscCall(Conclude(ksp, resume, start, PETSC_FALSE));
   PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  if (!resume->uptake) RPipeTellSolve(series, RPIPE_REFUSED, ksp->its, PETSC_FALSE);
+  /* After a solve that was done again, the later systems may differ by its tolerance. */
+  if (!resume->uptake && ksp->its && series->point == RPIPE_POINT_UNCHECKED) series->point = RPIPE_POINT_CHECKED;
   series->solving = PETSC_FALSE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -209,6 +235,7 @@ static PetscErrorCode Pack(PETSC_UNUSED KSP ksp, void *data, RPipeBuffer *buffer
 
   PetscFunctionBegin;
   PetscCall(RPipeBufferPut(buffer, &launch, sizeof launch));
+  PetscCall(RPipeBufferPut(buffer, &RPipeOwnSteps, sizeof RPipeOwnSteps));
   PetscCall(RPipeBufferPut(buffer, resume->series ? &resume->series->current : &resume->interrupted, sizeof(RPipeEntry)));
   PetscCall(RPipeBufferPut(buffer, &resume->options.limit, sizeof resume->options.limit));
   PetscCall(RPipeBufferPutString(buffer, resume->options.directory));
@@ -219,16 +246,19 @@ static PetscErrorCode Unpack(KSP ksp, void *data, RPipeBuffer *list)
 {
   Resume           *resume = data;
   const Launch     *shared;
+  const RPipeSteps *steps;
   const RPipeEntry *interrupted;
   const PetscReal  *limit;
   const char       *directory;
 
   PetscFunctionBegin;
   PetscCall(RPipeBuffersGet(list, &shared, NULL));
+  PetscCall(RPipeBuffersGet(list, &steps, NULL));
   PetscCall(RPipeBuffersGet(list, &interrupted, NULL));
   PetscCall(RPipeBuffersGet(list, &limit, NULL));
   PetscCall(RPipeBuffersGet(list, &directory, NULL));
   launch                = *shared;
+  RPipeOwnSteps         = *steps;
   resume->interrupted   = *interrupted;
   resume->options.limit = *limit;
   if (launch.resumed) RPipeDrillDisarmKills();

@@ -11,7 +11,6 @@ static RPipeEntry NewEntry(KSP ksp, RPipeSeries *series, RPipeEntryKind kind, Pe
   entry.iteration = iteration;
   entry.vectors   = 1;
   entry.parts     = RPipeGetPartners(ksp)->placement.size;
-  entry.settings  = RPipeHashSettings(ksp);
   return entry;
 }
 
@@ -109,8 +108,10 @@ PetscErrorCode RPipeSaveSolution(KSP ksp, RPipeSeries *series, RPipeReplicas *sc
   PetscFunctionBegin;
   PetscCall(RPipeIterate(ksp, &x));
   PetscCall(VecGetSize(x, &rows));
-  if ((double)rows * sizeof(PetscScalar) * (double)(RPipeGetPartners(ksp)->placement.copies + 1) > limit * (double)entry.parts)
+  if ((double)rows * sizeof(PetscScalar) * (double)(RPipeGetPartners(ksp)->placement.copies + 1) > limit * (double)entry.parts) {
+    series->store.overflowed = PETSC_TRUE;
     PetscFunctionReturn(PETSC_SUCCESS);
+  }
   if (!RPipeUsesTolerances(ksp) || (ksp->reason != KSP_CONVERGED_RTOL && ksp->reason != KSP_CONVERGED_ATOL)) {
     PetscCall(RPipeResidual(RPipeGetState(ksp), x, RPipeGetState(ksp)->scratch[0]));
     PetscCall(VecNorm(RPipeGetState(ksp)->scratch[0], NORM_2, &norm));

@@ -1,8 +1,6 @@
 #include <time.h>
 #include <unistd.h>
-#include "comm/launch.h"
 #include "comm/world.h"
-#include "resume/files.h"
 #include "resume/series.h"
 
 static RPipeSeries *everySeries;
@@ -18,22 +16,10 @@ static PetscErrorCode Destroy(RPipeSeries **link, RPipeFilesFate fate)
   PetscCall(RPipeLeftoversDestroy(&series->leftovers));
   PetscCall(RPipeCatalogDestroy(&series->catalog));
   PetscCall(PetscFree(series->cursor.passed));
-  PetscCall(PetscFree(series->claimed));
+  PetscCall(PetscFree(series->claims));
   PetscCall(RPipeOldFilesDestroy(&series->oldFiles));
   PetscCall(PetscFree(series));
   PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-/* Only now is it known which files no solve had a use for. */
-static void TellTheRest(RPipeSeries *series)
-{
-  int others = series->oldFiles && !series->usedOldFiles;
-
-  RPipeSummaryTell(&series->summary, series->store.directory.name);
-  for (PetscInt i = 0; i < series->catalog.runCount; i++) others += !series->claimed[i];
-  if (others)
-    RPipeSay(&series->summary, "%s holds files of %d other job%s, which no solve of this one could use; they stay until you remove them",
-             series->store.directory.name, others, others == 1 ? "" : "s");
 }
 
 /* A program that goes on to fail leaves its solves for a rerun, if any is worth it. */
@@ -41,33 +27,9 @@ static PetscErrorCode Finalize(void)
 {
   PetscFunctionBegin;
   while (everySeries) {
-    TellTheRest(everySeries);
+    RPipeTellEnd(everySeries);
     PetscCall(Destroy(&everySeries, everySeries->holdsConverged || everySeries->solving ? RPIPE_FILES_REMOVE_AT_EXIT : RPIPE_FILES_REMOVE));
   }
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-/* 0 for all the ranks of the job, however many those are, and otherwise a hash of their numbers. */
-static PetscErrorCode NameGroup(MPI_Comm comm, uint32_t *name)
-{
-  const MPI_Comm world = RPipeWorldStarted() ? PETSC_COMM_WORLD : MPI_COMM_WORLD;
-  PetscMPIInt    size, worldSize, *ranks, *worldRanks;
-  MPI_Group      group, worldGroup;
-
-  PetscFunctionBegin;
-  *name = 0;
-  PetscCallMPI(MPI_Comm_size(comm, &size));
-  PetscCallMPI(MPI_Comm_size(world, &worldSize));
-  if (size == worldSize) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(PetscMalloc2(size, &ranks, size, &worldRanks));
-  for (PetscMPIInt rank = 0; rank < size; rank++) ranks[rank] = rank;
-  PetscCallMPI(MPI_Comm_group(comm, &group));
-  PetscCallMPI(MPI_Comm_group(world, &worldGroup));
-  PetscCallMPI(MPI_Group_translate_ranks(group, size, ranks, worldGroup, worldRanks));
-  PetscCallMPI(MPI_Group_free(&group));
-  PetscCallMPI(MPI_Group_free(&worldGroup));
-  *name = (uint32_t)RPipeChecksum(0, worldRanks, size * sizeof *worldRanks) | 1;
-  PetscCall(PetscFree2(ranks, worldRanks));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -76,7 +38,7 @@ PetscErrorCode RPipeSeriesFind(KSP ksp, const char directory[], RPipeSeries **fo
   uint32_t group;
 
   PetscFunctionBegin;
-  PetscCall(NameGroup(PetscObjectComm((PetscObject)ksp), &group));
+  PetscCall(RPipeNameGroup(PetscObjectComm((PetscObject)ksp), &group));
   for (*found = everySeries; *found; *found = (*found)->next)
     if ((*found)->epoch == RPipeWorldLastRepair()->epoch && (*found)->store.group == group &&
         !strcmp((*found)->store.directory.name, directory))
@@ -88,23 +50,26 @@ PetscErrorCode RPipeSeriesConfer(RPipeSeries *series, MPI_Comm comm, RPipeReadin
 {
   const RPipeDirectory *directory = &series->store.directory;
   const double          troubled  = *directory->trouble ? 1. / (1 + directory->rank) : 0;
-  double                largest[] = {troubled, readings->elapsed, readings->cost, readings->imageBytes};
+  double                largest[] = {troubled, readings->elapsed, readings->cost, readings->imageBytes, series->store.overflowed};
 
   PetscFunctionBegin;
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, largest, 4, MPI_DOUBLE, MPI_MAX, comm));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, largest, sizeof largest / sizeof *largest, MPI_DOUBLE, MPI_MAX, comm));
   if (troubled > 0 && troubled == largest[0] && !series->warned) dprintf(STDERR_FILENO, "RPipe: warning: %s\n", directory->trouble);
   if (largest[0] > 0) series->warned = PETSC_TRUE;
-  *readings = (RPipeReadings){largest[1], largest[2], largest[3]};
+  *readings = (RPipeReadings){largest[1], largest[2], largest[3], largest[4]};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode Claim(RPipeSeries *series, MPI_Comm comm, const RPipeRun *run)
+/* The first claim on a run holds. */
+static PetscErrorCode Claim(RPipeSeries *series, MPI_Comm comm, const RPipeRun *run, RPipeClaim claim)
 {
+  RPipeClaim *held = &series->claims[run - series->catalog.runs];
+
   PetscFunctionBegin;
-  if (series->claimed[run - series->catalog.runs]) PetscFunctionReturn(PETSC_SUCCESS);
-  series->claimed[run - series->catalog.runs] = PETSC_TRUE;
-  PetscCall(RPipeLeftoversClaim(series->leftovers, comm, run->id, (PetscBool)(run->renumbered && run->sameJob)));
-  for (PetscInt i = 0; i < run->count; i++)
+  if (*held) PetscFunctionReturn(PETSC_SUCCESS);
+  *held = claim;
+  PetscCall(RPipeLeftoversClaim(series->leftovers, comm, run->id, claim));
+  for (PetscInt i = 0; i < run->count && claim != RPIPE_CLAIM_READ; i++)
     if (run->entries[i].reason > 0) series->holdsConverged = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -119,9 +84,9 @@ static PetscErrorCode Survey(RPipeSeries *series, const RPipePartners *partners)
   PetscFunctionBegin;
   PetscCall(RPipeDirectoryList(&series->store.directory, partners, &paths));
   PetscCall(RPipeLeftoversSurvey(&series->store, partners->comm, &paths, &series->leftovers, &entries, &count));
-  PetscCall(RPipeCatalogCreate(entries, count, series->current.job, &series->current.origin, &series->catalog));
+  PetscCall(RPipeCatalogCreate(entries, count, &series->job, &series->current.origin, &series->catalog));
   PetscCall(RPipeCursorCreate(&series->catalog, (PetscBool)(series->epoch > 0), &series->cursor));
-  PetscCall(PetscCalloc1(series->catalog.runCount, &series->claimed));
+  PetscCall(PetscCalloc1(series->catalog.runCount, &series->claims));
   PetscCall(RPipeOldFilesSurvey(partners->comm, &paths, &series->oldFiles));
   globfree(&paths);
   for (PetscInt i = 0; i < series->catalog.entryCount; i++) series->current.stamp = PetscMax(series->current.stamp, entries[i].stamp);
@@ -135,33 +100,13 @@ static PetscErrorCode Survey(RPipeSeries *series, const RPipePartners *partners)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static void Greet(RPipeSeries *series)
-{
-  const char     *directory  = series->store.directory.name;
-  const PetscBool relaunch   = (PetscBool)(RPipeEnvironmentInt(RPIPE_ENV_RESTART, 0) > 0);
-  PetscBool       renumbered = PETSC_FALSE;
-
-  for (PetscInt i = 0; i < series->catalog.runCount && !series->cursor.run; i++)
-    if (series->catalog.runs[i].renumbered) renumbered = PETSC_TRUE;
-  if (renumbered)
-    RPipeSay(&series->summary,
-             "cannot use the solves in %s: the unknowns are numbered differently in this launch; make the partition repeatable (with "
-             "SCOTCH, as in FEniCSx, set SCOTCH_PTHREAD_NUMBER=1)",
-             directory);
-  else if (relaunch && !series->catalog.runCount && !series->oldFiles)
-    RPipeSay(&series->summary, "found nothing to take up in %s; solving from the start", directory);
-  else series->summary.untold = (PetscBool)(relaunch || series->cursor.run);
-}
-
 static PetscErrorCode StartRun(KSP ksp, const RPipeIdentity *first, RPipeEntry *current)
 {
-  const char     *job = getenv(RPIPE_ENV_JOB);
   struct timespec now;
 
   PetscFunctionBegin;
   clock_gettime(CLOCK_REALTIME, &now);
-  *current = (RPipeEntry){
-    .run = RPipeRandomBits(), .job = job ? RPipeChecksum(0, job, strlen(job)) : 0, .stamp = now.tv_sec * 1000000000LL + now.tv_nsec};
+  *current = (RPipeEntry){.run = RPipeRandomBits(), .stamp = now.tv_sec * 1000000000LL + now.tv_nsec};
   PetscCallMPI(MPI_Bcast(current, offsetof(RPipeEntry, serial), MPI_BYTE, 0, PetscObjectComm((PetscObject)ksp)));
   PetscCall(RPipeMeasureOrigin(ksp, first, &current->origin));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -176,44 +121,88 @@ PetscErrorCode RPipeSeriesCreate(KSP ksp, const char directory[], const RPipeIde
   PetscFunctionBegin;
   if (!everySeries) PetscCall(PetscRegisterFinalize(Finalize));
   PetscCall(PetscNew(&series));
-  series->next           = everySeries;
-  series->epoch          = RPipeWorldLastRepair()->epoch;
-  series->store.capacity = INFINITY;
-  series->summary.speaks = (PetscBool)(!partners->placement.rank && (partners->placement.size > 1 || !PetscGlobalRank));
+  series->next                 = everySeries;
+  series->epoch                = RPipeWorldLastRepair()->epoch;
+  series->store.capacity       = INFINITY;
+  series->speaks               = (PetscBool)(!partners->placement.rank && (partners->placement.size > 1 || !PetscGlobalRank));
+  series->borrowed.ofOtherJobs = PETSC_TRUE;
   *result = everySeries = series;
   PetscCall(RPipeDirectoryOpen(directory, partners->placement.rank, &series->store.directory));
-  PetscCall(NameGroup(partners->comm, &series->store.group));
+  PetscCall(RPipeNameGroup(partners->comm, &series->store.group));
   /* After a recovery in place the ranks have new numbers, so they share out their own files again as if they were a relaunch. */
   for (RPipeSeries **link = &series->next; *link;) {
     if ((*link)->epoch != series->epoch) PetscCall(Destroy(link, RPIPE_FILES_RELEASE));
     else link = &(*link)->next;
   }
+  PetscCall(RPipeJobIdentify(partners->comm, &series->job));
+  if (series->epoch) series->job.relaunched = PETSC_TRUE;
   if (interrupted) series->current = *interrupted;
   else PetscCall(StartRun(ksp, first, &series->current));
+  series->current.job = series->job.job;
+  series->ownRun      = series->current.run;
   PetscCall(Survey(series, partners));
   for (const RPipeRun *run = series->catalog.runs; run < series->catalog.runs + series->catalog.runCount; run++)
-    if (run->sameJob || run->id == series->current.run) PetscCall(Claim(series, partners->comm, run));
-  if (!series->epoch) Greet(series);
+    if (run->kinship == RPIPE_SAME_JOB || run->id == series->ownRun)
+      PetscCall(Claim(series, partners->comm, run, run->renumbered ? RPIPE_CLAIM_REMOVE : RPIPE_CLAIM_OWN));
+  if (!series->epoch) RPipeTellStart(series, partners->placement.size);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeSeriesAdvance(RPipeSeries *series, MPI_Comm comm, const RPipeIdentity *identity, RPipeMatch *match)
+/* The solver may have been changed on purpose, and on other ranks the unknowns may be in another order, which leaves only a norm. */
+static PetscBool ContinuesAsStored(RPipeMatch stored, const RPipeIdentity *today, PetscBool otherLayout)
 {
+  for (const RPipeEntry *entry = stored.entries; entry < stored.entries + stored.count; entry++) {
+    const RPipeIdentity *then     = &entry->identity;
+    const double         distance = otherLayout
+                                      ? RPipeSketchDistance(&(RPipeSketch){.norm = today->rhs.norm}, &(RPipeSketch){.norm = then->rhs.norm})
+                                      : fmax(RPipeSketchDistance(&today->rhs, &then->rhs), RPipeSketchDistance(&today->action, &then->action));
+
+    if (distance <= RPIPE_ROUNDING) return PETSC_TRUE;
+  }
+  return PETSC_FALSE;
+}
+
+/* Solves of no iteration are not stored, so the check waits for one that is. */
+static void CheckRestoredPoint(RPipeSeries *series, const RPipeIdentity *today, const RPipeSteps *steps)
+{
+  const RPipeMatch stored = RPipeCatalogNext(&series->cursor);
+
+  if (!stored.count) return;
+  series->point = RPIPE_POINT_CHECKED;
+  if (ContinuesAsStored(stored, today, (PetscBool)(steps->otherLayout > 0))) return;
+  RPipeSayIf(series->speaks,
+             "warning: the first solve after the restart point is not the one that was stored after it; unless the input has changed, "
+             "some of the program's state was not kept, and the results will differ: see RPipeKeepVec() and RPipeKeepData()");
+  for (PetscInt i = 0; i < series->catalog.runCount; i++) series->cursor.passed[i] = PETSC_INT64_MAX;
+  series->cursor.run = NULL;
+}
+
+PetscErrorCode RPipeSeriesAdvance(RPipeSeries *series, MPI_Comm comm, const RPipeIdentity *identity, const RPipeSteps *steps,
+                                  RPipeMatch *match)
+{
+  const PetscInt64 before = (PetscInt64)steps->step * RPIPE_SOLVES_IN_STEP;
+  const PetscBool  jumped = (PetscBool)(steps->restored > 0 && series->point == RPIPE_POINT_NONE);
+
   PetscFunctionBegin;
   PetscAssert(series->epoch == RPipeWorldLastRepair()->epoch, PETSC_COMM_SELF, PETSC_ERR_PLIB, "The series is of other ranks");
-  *match              = RPipeCatalogMatch(&series->catalog, &series->cursor, identity);
-  const RPipeRun *run = series->cursor.run;
+  RPipeCursorSeek(&series->catalog, &series->cursor, before, jumped);
+  if (jumped) series->point = RPIPE_POINT_UNCHECKED;
+  if (series->point == RPIPE_POINT_UNCHECKED) CheckRestoredPoint(series, identity, steps);
+  *match                      = RPipeCatalogMatch(&series->catalog, &series->cursor, identity);
+  const RPipeRun *run         = series->cursor.run;
+  const PetscBool mayOnlyRead = (PetscBool)(run && run->kinship != RPIPE_SAME_JOB && steps->passedOver > 0);
 
   series->current.identity = *identity;
-  series->current.serial   = run ? series->cursor.position : series->current.serial + 1;
-  if (run) series->current.run = run->id;
-  if (run) PetscCall(Claim(series, comm, run));
+  series->current.serial   = run ? series->cursor.position : PetscMax(series->current.serial, before) + 1;
+  series->current.run      = run && !mayOnlyRead ? run->id : series->ownRun;
+  if (run) PetscCall(Claim(series, comm, run, mayOnlyRead ? RPIPE_CLAIM_READ : RPIPE_CLAIM_ADOPT));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscBool RPipeSeriesHasCaughtUp(const RPipeSeries *series)
+PetscErrorCode RPipeSeriesBorrow(RPipeSeries *series, MPI_Comm comm, RPipeMatch *match)
 {
-  const RPipeRun *run = series->cursor.run;
-
-  return run ? (PetscBool)(series->cursor.position >= RPipeLastSerial(run)) : series->usedOldFiles;
+  PetscFunctionBegin;
+  *match = RPipeCatalogMatchOtherJobs(&series->catalog, &series->current);
+  if (match->count) PetscCall(Claim(series, comm, match->run, RPIPE_CLAIM_READ));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -9,22 +9,36 @@
 #include "resume/summary.h"
 #include "resume/version1.h"
 
+/* Whether the first solve after a restored point is the one that was stored after it. */
+typedef enum {
+  RPIPE_POINT_NONE,
+  RPIPE_POINT_UNCHECKED,
+  RPIPE_POINT_CHECKED /* or there is nothing to check it by */
+} RPipePointCheck;
+
 typedef struct RPipeSeries {
-  RPipeStore store;
-  int        epoch;
-  double     safeLimit; /* the default for the bytes of solutions */
-  RPipeEntry current;   /* what the entries of the solve under way have in common */
+  RPipeStore  store;
+  int         epoch;
+  double      safeLimit; /* the default for the bytes of solutions */
+  RPipeOwnJob job;
+  uint64_t    ownRun;  /* for what it stores while it has taken over no other */
+  RPipeEntry  current; /* what the entries of the solve under way have in common */
 
   /* What earlier launches left. */
   RPipeLeftovers *leftovers;
   RPipeCatalog    catalog;
   RPipeCursor     cursor;
-  PetscBool      *claimed; /* for each run, whether its files have been taken over */
+  RPipeClaim     *claims; /* on each run */
+  RPipePointCheck point;
   RPipeOldFiles  *oldFiles;
   PetscBool       usedOldFiles;
-  RPipeSummary    summary;
 
-  PetscBool           warned, solving, holdsConverged;
+  /* What the user is told. */
+  PetscBool    speaks; /* on this rank */
+  PetscBool    warned, saidFull;
+  RPipeSummary summary, borrowed;
+
+  PetscBool           solving, holdsConverged;
   struct RPipeSeries *next;
 } RPipeSeries;
 
@@ -34,19 +48,27 @@ PetscErrorCode RPipeSeriesFind(KSP ksp, const char directory[], RPipeSeries **se
 PetscErrorCode RPipeSeriesCreate(KSP ksp, const char directory[], const RPipeIdentity *first, const RPipeEntry *interrupted,
                                  RPipeSeries **series);
 
-/* Collective. Makes a new solve the current one, and finds what earlier launches stored of it. */
-PetscErrorCode RPipeSeriesAdvance(RPipeSeries *series, MPI_Comm comm, const RPipeIdentity *identity, RPipeMatch *match);
-/* Whether the current solve is the last that earlier launches knew of, or later. */
-PetscBool RPipeSeriesHasCaughtUp(const RPipeSeries *series);
+/* Collective. Makes a new solve the current one, and finds what this job, or the one that it reruns, stored of it. */
+PetscErrorCode RPipeSeriesAdvance(RPipeSeries *series, MPI_Comm comm, const RPipeIdentity *identity, const RPipeSteps *steps,
+                                  RPipeMatch *match);
+/* Collective. Finds what another job stored of the current solve. */
+PetscErrorCode RPipeSeriesBorrow(RPipeSeries *series, MPI_Comm comm, RPipeMatch *match);
 
 /* What differs from rank to rank. */
 typedef struct {
   double elapsed, cost; /* the seconds since the latest checkpoint, and those that storing has just taken */
   double imageBytes;    /* of an image with its copies */
+  double overflowed;    /* 1 if solutions have had to make way */
 } RPipeReadings;
 
 /* Collective. Gives the largest of each reading, and lets one rank warn if any has had trouble with its files. */
 PetscErrorCode RPipeSeriesConfer(RPipeSeries *series, MPI_Comm comm, RPipeReadings *readings);
+
+/* tell.c. What the user hears: at the start, of a solve that was taken up or has been done again, and at the end. */
+void RPipeTellStart(RPipeSeries *series, PetscInt ranks);
+void RPipeTellSolve(RPipeSeries *series, RPipeUptake uptake, PetscInt64 iteration, PetscBool ofOtherJob);
+void RPipeTellOverflow(RPipeSeries *series, double limit);
+void RPipeTellEnd(RPipeSeries *series);
 
 /* save.c. Collective. Each sends a solve's data to the partners through the scratch replicas, and writes it with theirs. Limits are bytes.
  */

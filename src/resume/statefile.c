@@ -3,10 +3,11 @@
 #include <unistd.h>
 #include "resume/statefile.h"
 
-#define FORMAT_VERSION 2
+#define FORMAT_VERSION 3
 #define MOST_PARTS     (1 << 24)
 
-_Static_assert(sizeof(RPipeRecordHeader) == 344, "the header is part of the stored format");
+_Static_assert(sizeof(RPipeRecordHeader) == 448, "the header is part of the stored format");
+_Static_assert(offsetof(RPipeRecordHeader, entry.preconditioner) == 344, "and so is where that of version 2 ends");
 
 static const char END_MARK[RPIPE_END_MARK_BYTES];
 
@@ -39,14 +40,19 @@ int RPipeReadAll(int descriptor, void *bytes, size_t size, off_t offset)
   return Transfer(descriptor, PETSC_FALSE, bytes, size, offset);
 }
 
-static int WriteAll(int descriptor, const void *bytes, size_t size, off_t offset)
+int RPipeWriteAll(int descriptor, const void *bytes, size_t size, off_t offset)
 {
   return Transfer(descriptor, PETSC_TRUE, (void *)bytes, size, offset);
 }
 
+static size_t HeaderBytes(uint32_t version)
+{
+  return version == 2 ? offsetof(RPipeRecordHeader, entry.preconditioner) : sizeof(RPipeRecordHeader);
+}
+
 static uint64_t HeaderChecksum(const RPipeRecordHeader *header)
 {
-  return RPipeChecksum(0, &header->itemsChecksum, sizeof *header - offsetof(RPipeRecordHeader, itemsChecksum));
+  return RPipeChecksum(0, &header->itemsChecksum, HeaderBytes(header->version) - offsetof(RPipeRecordHeader, itemsChecksum));
 }
 
 off_t RPipeRecordBytes(const RPipeBuffer *buffer)
@@ -66,27 +72,27 @@ int RPipeStateFileAppend(int descriptor, off_t offset, const RPipeEntry *entry, 
                               .firstRow      = buffer->label->firstRow,
                               .rows          = buffer->label->rows,
                               .entry         = *entry};
-  int               error  = WriteAll(descriptor, items, bytes, offset + (off_t)sizeof header);
+  int               error  = RPipeWriteAll(descriptor, items, bytes, offset + (off_t)sizeof header);
 
   memcpy(header.magic, RPIPE_FILE_MAGIC, sizeof header.magic);
   header.headerChecksum = HeaderChecksum(&header);
-  if (!error) error = WriteAll(descriptor, END_MARK, sizeof END_MARK, offset + RPipeRecordBytes(buffer));
-  return error ? error : WriteAll(descriptor, &header, sizeof header, offset);
+  if (!error) error = RPipeWriteAll(descriptor, END_MARK, sizeof END_MARK, offset + RPipeRecordBytes(buffer));
+  return error ? error : RPipeWriteAll(descriptor, &header, sizeof header, offset);
 }
 
 int RPipeStateFileClear(int descriptor)
 {
-  return WriteAll(descriptor, END_MARK, sizeof END_MARK, 0);
+  return RPipeWriteAll(descriptor, END_MARK, sizeof END_MARK, 0);
 }
 
 static PetscBool IsPossible(const RPipeRecordHeader *header)
 {
   const RPipeEntry *entry = &header->entry;
 
-  return (PetscBool)(header->version == FORMAT_VERSION && header->headerBytes == sizeof *header && header->itemBytes >= 0 &&
-                     header->itemBytes % 8 == 0 && header->part >= 0 && header->part < entry->parts && entry->parts <= MOST_PARTS &&
-                     header->firstRow >= 0 && header->rows >= 0 && entry->serial > 0 && entry->iteration > 0 &&
-                     entry->vectors >= (entry->kind == RPIPE_ENTRY_SOLUTION ? 1 : 2) &&
+  return (PetscBool)(header->version >= 2 && header->version <= FORMAT_VERSION && header->headerBytes == HeaderBytes(header->version) &&
+                     header->itemBytes >= 0 && header->itemBytes % 8 == 0 && header->part >= 0 && header->part < entry->parts &&
+                     entry->parts <= MOST_PARTS && header->firstRow >= 0 && header->rows >= 0 && entry->serial > 0 &&
+                     entry->iteration > 0 && entry->vectors >= (entry->kind == RPIPE_ENTRY_SOLUTION ? 1 : 2) &&
                      entry->vectors <= (entry->kind == RPIPE_ENTRY_SOLUTION ? 1 : 3));
 }
 
@@ -107,10 +113,13 @@ RPipeFileCondition RPipeStateFileReadHeader(int descriptor, const char path[], o
     RPipePassOver(path, "it has format version %u, newer than this release's %d", header->version, FORMAT_VERSION);
     return RPIPE_FILE_FOREIGN;
   }
+  const size_t bytes = HeaderBytes(header->version);
+
+  memset((char *)header + bytes, 0, sizeof *header - bytes);
   fstat(descriptor, &file);
-  if (length == sizeof *header && (header->headerChecksum != HeaderChecksum(header) || !IsPossible(header)))
+  if (length >= bytes && (header->headerChecksum != HeaderChecksum(header) || !IsPossible(header)))
     RPipePassOver(path, "it is corrupt from byte %lld on", (long long)offset);
-  else if (length < sizeof *header || header->itemBytes > file.st_size - offset - (off_t)sizeof *header)
+  else if (length < bytes || header->itemBytes > file.st_size - offset - (off_t)bytes)
     RPipePassOver(path, "it is truncated at %lld bytes", (long long)file.st_size);
   else return RPIPE_FILE_GOOD;
   return RPIPE_FILE_DAMAGED;
@@ -142,7 +151,7 @@ PetscErrorCode RPipeStateFileReadItems(int descriptor, const char path[], off_t 
   PetscCall(RPipeBufferResize(*buffer, sizeof label + bytes));
   char *items = (*buffer)->bytes + sizeof label;
 
-  *good = (PetscBool)(!RPipeReadAll(descriptor, items, bytes, offset + (off_t)sizeof *header) &&
+  *good = (PetscBool)(!RPipeReadAll(descriptor, items, bytes, offset + header->headerBytes) &&
                       RPipeChecksum(0, items, bytes) == header->itemsChecksum && RPipeHoldsVectors(*buffer, header->entry.vectors));
   if (!*good) RPipePassOver(path, "the record at byte %lld is corrupt", (long long)offset);
   PetscFunctionReturn(PETSC_SUCCESS);

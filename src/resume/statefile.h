@@ -7,6 +7,7 @@
 
 #include <sys/types.h>
 #include "resume/identity.h"
+#include "resume/job.h"
 
 #define RPIPE_FILE_MAGIC "RPIPEST\n"
 
@@ -18,8 +19,8 @@ typedef enum {
 
 /* What all parts have in common. */
 typedef struct {
-  uint64_t      run;    /* shared by the launches that take over from each other */
-  uint64_t      job;    /* a hash of rpipe-run's name for the job, or 0 */
+  uint64_t      run; /* shared by the launches that take over from each other */
+  uint64_t      unused;
   PetscInt64    stamp;  /* tells the entries of a run apart; a newer one is larger */
   PetscInt64    serial; /* the place of the solve in its run, from 1 */
   PetscInt64    kind, iteration, reason;
@@ -30,7 +31,16 @@ typedef struct {
   double        residualNorm; /* the 2-norm, or 0 for a solution that its tolerance can confirm */
   RPipeIdentity identity;
   RPipeOrigin   origin;
+
+  /* Zeros in an entry of an older version. */
+  RPipeSketch preconditioner; /* applied to the vector that the identity's action sketches */
+  RPipeJob    job;
 } RPipeEntry;
+
+static inline PetscBool RPipeIsOfOlderVersion(const RPipeEntry *entry)
+{
+  return (PetscBool) !*entry->job.name;
+}
 
 typedef struct {
   char       magic[8];
@@ -62,14 +72,15 @@ off_t RPipeRecordBytes(const RPipeBuffer *buffer);
 int RPipeStateFileAppend(int descriptor, off_t offset, const RPipeEntry *entry, const RPipeBuffer *buffer);
 int RPipeStateFileClear(int descriptor);
 
-/* Reads the header at an offset. What is wrong goes to standard error. */
+/* Reads the header at an offset, of version 2 or later. What is wrong goes to standard error. */
 RPipeFileCondition RPipeStateFileReadHeader(int descriptor, const char path[], off_t offset, RPipeRecordHeader *header);
 /* Reads the items of that record into *buffer, which may be one to use again. */
 PetscErrorCode RPipeStateFileReadItems(int descriptor, const char path[], off_t offset, const RPipeRecordHeader *header,
                                        RPipeBuffer **buffer, PetscBool *good);
 
-/* For every version. Reads all of the bytes, and returns 0 or an errno. */
+/* For every version. Each moves all of the bytes, and returns 0 or an errno. */
 int RPipeReadAll(int descriptor, void *bytes, size_t size, off_t offset);
+int RPipeWriteAll(int descriptor, const void *bytes, size_t size, off_t offset);
 /* Whether the buffer is a chain of items that starts with the scalars and so many vectors. */
 PetscBool RPipeHoldsVectors(const RPipeBuffer *buffer, PetscInt64 vectors);
 /* Tells the user that a file is not used. */

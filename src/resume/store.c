@@ -6,7 +6,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 #include "comm/world.h"
-#include "resume/files.h"
 #include "resume/store.h"
 
 /* Solutions go to about so many files, and the oldest file makes way as a whole. */
@@ -20,22 +19,34 @@ uint64_t RPipeRandomBits(void)
   return getrandom(&bits, sizeof bits, 0) == sizeof bits ? bits : RPipeChecksum(getpid(), &now, sizeof now);
 }
 
-static RPipeFile *NewFile(RPipeStore *store, uint64_t run, bool holdsSolutions)
+RPipeFile *RPipeStoreNewFile(RPipeDirectory *directory, uint32_t group, const char suffix[], RPipeFile description)
 {
   char name[80], path[PETSC_MAX_PATH_LEN];
 
   /* Another job may take an empty file for rubbish just before it is locked. */
   for (int attempt = 0; attempt < 3; attempt++) {
-    snprintf(name, sizeof name, "%08" PRIx32 "-%016" PRIx64 "-%012" PRIx64 "%s", store->group, run, RPipeRandomBits() >> 16,
-             holdsSolutions ? RPIPE_SOLUTIONS_SUFFIX : RPIPE_CHECKPOINT_SUFFIX);
-    const int descriptor = RPipeDirectoryCreateFile(&store->directory, name, path);
+    snprintf(name, sizeof name, "%08" PRIx32 "-%016" PRIx64 "-%012" PRIx64 "%s", group, description.run, RPipeRandomBits() >> 16, suffix);
+    const int descriptor = RPipeDirectoryCreateFile(directory, name, path);
 
     if (descriptor < 0) break;
-    if (RPipeFileLock(descriptor))
-      return RPipeFileHold(descriptor, path, (RPipeFile){.store = store, .run = run, .holdsSolutions = holdsSolutions});
+    if (RPipeFileLock(descriptor)) return RPipeFileHold(descriptor, path, description);
     close(descriptor);
   }
   return NULL;
+}
+
+PetscBool RPipeStoreParseName(const char path[], const char suffix[], uint32_t *group, uint64_t *run)
+{
+  char rest[16];
+
+  return (PetscBool)(sscanf(strrchr(path, '/') + 1, "%8" SCNx32 "-%16" SCNx64 "-%*12[0-9a-f]%15s", group, run, rest) == 3 &&
+                     !strcmp(rest, suffix));
+}
+
+static RPipeFile *NewFile(RPipeStore *store, uint64_t run, bool holdsSolutions)
+{
+  return RPipeStoreNewFile(&store->directory, store->group, holdsSolutions ? RPIPE_SOLUTIONS_SUFFIX : RPIPE_CHECKPOINT_SUFFIX,
+                           (RPipeFile){.store = store, .run = run, .holdsSolutions = holdsSolutions});
 }
 
 static bool IsWritable(const RPipeFile *file, const RPipeStore *store, uint64_t run, bool holdsSolutions)
@@ -67,6 +78,7 @@ static void Clear(RPipeFile *file)
 {
   RPipeStateFileClear(file->descriptor);
   file->end = file->serial = 0;
+  file->sealed             = false;
 }
 
 /* Returns 0 or an errno. A file that is left with nothing in it is removed. */
@@ -143,11 +155,14 @@ static RPipeFile *MakeRoom(RPipeStore *store, const RPipeEntry *entry, double by
   const double fileBytes = fmax(limit / FILES_IN_LIMIT, bytes);
   RPipeFile   *file      = UnlessRemoved(Latest(store, entry->run, true, NULL)), *oldest;
 
-  if (file && (double)file->end + bytes > fileBytes) file = NULL;
+  if (file && (file->sealed || (double)file->end + bytes > fileBytes)) file = NULL;
   if (!file && SolutionBytes(NULL) + fileBytes > limit && (oldest = NextToGo(store, entry->serial)) &&
-      IsWritable(oldest, store, entry->run, true) && (file = UnlessRemoved(oldest)))
+      IsWritable(oldest, store, entry->run, true) && (file = UnlessRemoved(oldest))) {
     Clear(file);
+    store->overflowed = PETSC_TRUE;
+  }
   while (SolutionBytes(NULL) + Growth(file, bytes) > limit) {
+    store->overflowed = PETSC_TRUE;
     if (!(oldest = NextToGo(store, entry->serial))) return NULL;
     if (oldest == file) file = NULL;
     RPipeFileRemove(oldest);
@@ -161,6 +176,7 @@ void RPipeStoreSolution(RPipeStore *store, const RPipeEntry *entry, const RPipeB
   double bytes = RPIPE_END_MARK_BYTES;
 
   for (const RPipeBuffer *part = parts; part; part = part->next) bytes += (double)RPipeRecordBytes(part);
+  if (bytes > limit) store->overflowed = PETSC_TRUE;
   for (int attempt = 0, error = 1; attempt < 2 && error && parts && bytes <= limit; attempt++) {
     RPipeFile *file = MakeRoom(store, entry, bytes, fmin(limit, store->capacity));
 
@@ -182,4 +198,14 @@ void RPipeStoreKeep(RPipeStore *store, uint64_t run, PetscInt64 serial)
 {
   for (RPipeFile *file = RPipeFilesHeld(); file; file = file->next)
     if (file->store == store && !file->holdsSolutions) file->kept = file->run == run && file->serial == serial;
+}
+
+void RPipeStoresDropSolutions(PetscInt64 first, PetscInt64 end)
+{
+  for (RPipeFile *file = RPipeFilesHeld(), *next; file; file = next) {
+    next = file->next;
+    if (!file->holdsSolutions) continue;
+    file->sealed = true;
+    if (file->serial >= first && file->serial < end) RPipeFileRemove(file);
+  }
 }

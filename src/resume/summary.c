@@ -1,7 +1,7 @@
 #include <unistd.h>
 #include "resume/summary.h"
 
-void RPipeSay(const RPipeSummary *summary, const char format[], ...)
+void RPipeSayIf(PetscBool speaks, const char format[], ...)
 {
   char    line[PETSC_MAX_PATH_LEN + 512];
   va_list arguments;
@@ -9,7 +9,7 @@ void RPipeSay(const RPipeSummary *summary, const char format[], ...)
   va_start(arguments, format);
   vsnprintf(line, sizeof line, format, arguments); /* NOLINT(clang-analyzer-valist.Uninitialized): it is started above */
   va_end(arguments);
-  if (summary->speaks) dprintf(STDERR_FILENO, "RPipe: %s\n", line);
+  if (speaks) dprintf(STDERR_FILENO, "RPipe: %s\n", line);
 }
 
 void RPipeSummaryCount(RPipeSummary *summary, RPipeUptake uptake, PetscInt64 iteration)
@@ -28,7 +28,7 @@ static const char *Plural(PetscInt64 count)
   return count == 1 ? "" : "s";
 }
 
-void RPipeSummaryTell(RPipeSummary *summary, const char directory[])
+void RPipeSummaryTell(RPipeSummary *summary, PetscBool speaks, const char directory[])
 {
   const RPipeSummary s            = *summary;
   char               finished[96] = "", restarted[96] = "", resumed[96] = "", repeated[160] = "none";
@@ -47,6 +47,7 @@ void RPipeSummaryTell(RPipeSummary *summary, const char directory[])
   char taken[sizeof finished + sizeof restarted + sizeof resumed];
 
   snprintf(taken, sizeof taken, "%s%s%s", finished, restarted, resumed);
-  RPipeSay(summary, "took up from %s: %s; solves repeated: %s", directory, *taken ? taken + 2 : "nothing", repeated);
-  *summary = (RPipeSummary){.speaks = s.speaks};
+  if (s.ofOtherJobs) RPipeSayIf(speaks, "took up from %s: %s; other jobs had done the same, and their files stay", directory, taken + 2);
+  else RPipeSayIf(speaks, "took up from %s: %s; solves repeated: %s", directory, *taken ? taken + 2 : "nothing", repeated);
+  *summary = (RPipeSummary){.ofOtherJobs = s.ofOtherJobs};
 }

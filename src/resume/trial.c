@@ -28,7 +28,7 @@ static PetscBool TestIgnoresInitialNorm(const RPipeTrial *trial)
   const KSPConvergedDefaultCtx *context = ksp->cnvP;
 
   if (ksp->converged != KSPConvergedDefault) return (PetscBool)(ksp->converged == KSPConvergedSkip);
-  return (PetscBool)(!ksp->guess_zero && !context->initialrtol && !context->mininitialrtol && trial->identity->rhs.norm > 0);
+  return (PetscBool)(!ksp->guess_zero && !context->initialrtol && !context->mininitialrtol && trial->today->identity.rhs.norm > 0);
 }
 
 /* Of a singular system's solutions the guess picks one, so x gets its part in the null space. */
@@ -39,7 +39,7 @@ static PetscErrorCode AlignWithGuess(const RPipeTrial *trial, const RPipeEntry *
 
   PetscFunctionBegin;
   PetscCall(MatGetNullSpace(s->A, &nullSpace));
-  if (!nullSpace || RPipeSketchDistance(&trial->identity->guess, &entry->identity.guess) == 0) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!nullSpace || RPipeSketchDistance(&trial->today->identity.guess, &entry->identity.guess) == 0) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(VecAXPY(x, -1, s->x));
   PetscCall(MatNullSpaceRemove(nullSpace, x));
   PetscCall(VecAXPY(x, 1, s->x));
@@ -51,7 +51,7 @@ static PetscErrorCode Measure(const RPipeTrial *trial, const RPipeEntry *entry, 
 {
   const KSP            ksp   = trial->ksp;
   const RPipeState    *s     = RPipeGetState(ksp);
-  const RPipeIdentity *today = trial->identity;
+  const RPipeIdentity *today = &trial->today->identity;
   PetscReal            norm, twoNorm = NAN;
 
   PetscFunctionBegin;
@@ -60,20 +60,24 @@ static PetscErrorCode Measure(const RPipeTrial *trial, const RPipeEntry *entry, 
   if (entry->kind != RPIPE_ENTRY_SOLUTION || entry->residualNorm > 0 || !RPipeUsesTolerances(ksp))
     PetscCall(VecNorm(s->scratch[0], NORM_2, &twoNorm));
   PetscCall(RPipeNormOfScratch(s, &norm));
-  const double distance = fmax(RPipeDistance(today, &entry->identity), RPipeSketchDistance(&today->guess, &entry->identity.guess));
+  const double    distance = fmax(RPipeDistance(today, &entry->identity), RPipeSketchDistance(&today->guess, &entry->identity.guess));
+  const PetscBool changed  = (PetscBool)!RPipeHasSamePreconditioner(trial->today, entry);
 
-  *evidence = (RPipeEvidence){.usesTolerances = RPipeUsesTolerances(ksp),
-                              .wantsEstimates = ksp->calc_sings,
-                              .mostIterations = ksp->max_it,
-                              .twoNormOfB     = today->rhs.norm,
-                              .identical      = RPipeIsIdentical(today, &entry->identity),
-                              .alike          = (PetscBool)(distance <= RPIPE_ROUNDING),
-                              .ofVersion1     = loaded->ofVersion1,
-                              .iteration      = entry->iteration,
-                              .storedReason   = (KSPConvergedReason)entry->reason,
-                              .storedTwoNorm  = entry->residualNorm,
-                              .norm           = norm,
-                              .twoNorm        = twoNorm};
+  *evidence = (RPipeEvidence){.usesTolerances        = RPipeUsesTolerances(ksp),
+                              .wantsEstimates        = ksp->calc_sings,
+                              .mostIterations        = ksp->max_it,
+                              .twoNormOfB            = today->rhs.norm,
+                              .identical             = RPipeIsIdentical(today, &entry->identity),
+                              .alike                 = (PetscBool)(distance <= RPIPE_ROUNDING),
+                              .ofVersion1            = loaded->ofVersion1,
+                              .ofOtherJob            = trial->ofOtherJob,
+                              .ofOtherPreconditioner = changed,
+                              .iteration             = changed ? 1 : entry->iteration, /* at 0 a test takes its reference norm anew */
+
+                              .storedReason  = (KSPConvergedReason)entry->reason,
+                              .storedTwoNorm = entry->residualNorm,
+                              .norm          = norm,
+                              .twoNorm       = twoNorm};
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -91,7 +95,7 @@ PetscErrorCode RPipeTrySolution(RPipeTrial *trial, const RPipeEntry *entry, cons
 {
   const KSP       ksp          = trial->ksp;
   const Vec       x            = RPipeGetState(ksp)->p; /* which no solve reads before it has a direction */
-  const PetscBool sameSettings = (PetscBool)(entry->settings == RPipeHashSettings(ksp));
+  const PetscBool sameSettings = (PetscBool)(entry->settings == trial->today->settings && RPipeHasSamePreconditioner(trial->today, entry));
   RPipeEvidence   evidence;
 
   PetscFunctionBegin;
@@ -115,6 +119,7 @@ PetscErrorCode RPipeTrySolution(RPipeTrial *trial, const RPipeEntry *entry, cons
   if (evidence.identical && sameSettings && evidence.reason == entry->reason &&
       fabs(entry->reportedNorm - evidence.norm) < evidence.norm / 2)
     solution.norm = entry->reportedNorm;
+  if (evidence.ofOtherPreconditioner) solution.iterations = 0;
   PetscCall(RPipeFinishWith(ksp, solution, evidence.reason));
   PetscCall(RPipeLoadedEstimates(ksp, loaded));
   PetscFunctionReturn(PETSC_SUCCESS);

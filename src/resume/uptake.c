@@ -11,7 +11,7 @@ static PetscBool ResidualAgrees(const RPipeEvidence *e)
 /* Whether today's solve would have come to this very x. No tolerance vouches for one that ended after a fixed count, say. */
 static PetscBool WouldRepeat(const RPipeEvidence *e)
 {
-  return (PetscBool)(e->alike && ResidualAgrees(e));
+  return (PetscBool)(e->alike && !e->ofOtherPreconditioner && ResidualAgrees(e));
 }
 
 static PetscBool IsSameSolve(const RPipeEvidence *e)
@@ -19,15 +19,20 @@ static PetscBool IsSameSolve(const RPipeEvidence *e)
   return (PetscBool)(e->identical && fabs(e->storedInitialNorm - e->initialNorm) <= 1e-10 * e->initialNorm);
 }
 
-/* Starting from x alone is for solves that end at a tolerance, have iterations to spare, and need not see the whole spectrum. */
+/*
+  Starting from x alone is for solves that end at a tolerance, have iterations to spare, and need not see the whole spectrum.
+  It gives another answer than the job gets alone, so no other job's x will do.
+*/
 static RPipeUptake RestartIfBetter(const RPipeEvidence *e)
 {
+  if (e->ofOtherJob) return RPIPE_REFUSED;
   return e->usesTolerances && !e->wantsEstimates && e->iteration <= e->mostIterations / 2 && e->norm < e->initialNorm ? RPIPE_RESTARTED
                                                                                                                       : RPIPE_REFUSED;
 }
 
 PetscBool RPipeIsWorthTesting(const RPipeEvidence *e)
 {
+  if (e->ofOtherPreconditioner && e->wantsEstimates) return PETSC_FALSE;
   return (PetscBool)(isfinite(e->norm) && (e->usesTolerances || WouldRepeat(e)));
 }
 
@@ -38,10 +43,11 @@ RPipeUptake RPipeDecideSolution(const RPipeEvidence *e)
   return RestartIfBetter(e);
 }
 
-/* A direction that was made for another residual would slow the rest of the solve. */
+/* A direction that was made for another residual or preconditioner would slow the rest of the solve. */
 RPipeUptake RPipeDecideCheckpoint(const RPipeEvidence *e)
 {
   if (!isfinite(e->norm)) return RPIPE_REFUSED;
+  if (e->ofOtherPreconditioner) return RestartIfBetter(e);
   if (e->usesTolerances ? ResidualAgrees(e) : WouldRepeat(e)) return RPIPE_RESUMED;
   if (IsSameSolve(e) && (e->norm <= e->initialNorm || e->ofVersion1)) return RPIPE_RESUMED;
   return e->ofVersion1 && !(e->norm <= IMPLAUSIBLE * e->storedBestNorm) ? RPIPE_REFUSED : RestartIfBetter(e);

@@ -22,7 +22,8 @@ typedef struct {
   PetscBool          identical;  /* A, b and the guess have today's bits */
   PetscBool          alike;      /* or they are today's up to rounding */
   PetscBool          ofVersion1; /* which stores no 2-norm */
-  PetscInt64         iteration;
+  PetscBool          ofOtherJob, ofOtherPreconditioner;
+  PetscInt64         iteration; /* that today's solve would count for it */
   KSPConvergedReason storedReason;
   double             storedTwoNorm, storedInitialNorm, storedBestNorm;
 

@@ -6,7 +6,6 @@
 #include <unistd.h>
 #include <zlib.h>
 #include "ksp/signature.h"
-#include "resume/files.h"
 #include "resume/version1.h"
 
 enum {
@@ -176,11 +175,12 @@ static PetscErrorCode Choose(const RPipeOldFiles *old, RPipeTrial *trial, uint64
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeOldFilesTry(RPipeOldFiles *old, RPipeTrial *trial, PetscInt64 number, RPipeStore *store, const RPipeEntry *today)
+PetscErrorCode RPipeOldFilesTry(RPipeOldFiles *old, RPipeTrial *trial, PetscInt64 number, RPipeStore *store)
 {
-  RPipeReplicas replicas = {0};
-  RPipeLoaded   loaded   = {.replicas = &replicas, .ofVersion1 = PETSC_TRUE};
-  uint64_t      own = 0, chosen = 0;
+  const RPipeEntry *today    = trial->today;
+  RPipeReplicas     replicas = {0};
+  RPipeLoaded       loaded   = {.replicas = &replicas, .ofVersion1 = PETSC_TRUE};
+  uint64_t          own = 0, chosen = 0;
 
   PetscFunctionBegin;
   PetscCall(Fingerprint(trial->ksp, number, &own));
@@ -195,12 +195,14 @@ PetscErrorCode RPipeOldFilesTry(RPipeOldFiles *old, RPipeTrial *trial, PetscInt6
   RPipeEntry       entry = {.iteration = stamp >> ITERATION_BIT, .vectors = 2 + (stamp >> HOLDS_R_BIT & 1), .identity = today->identity};
 
   entry.identity.bits += chosen != own;
+  trial->iteration = entry.iteration;
   if (loaded.whole) PetscCall(RPipeTryCheckpoint(trial, &entry, &loaded));
   PetscCall(RPipeLoadedClear(&loaded));
   PetscCall(RPipeReplicasEmpty(&replicas));
 
   /* A checkpoint that only seems to be this solve's stays to the end of the job, for the solve that it may really be of. */
-  const RPipeFile description = {.store = store, .run = today->run, .serial = chosen == own ? today->serial : INT64_MAX, .inherited = true};
+  const RPipeFile description = {
+    .store = store, .run = today->run, .serial = chosen == own ? today->serial : INT64_MAX, .inherited = true, .adopted = true};
 
   for (File *file = old->files; file < old->files + old->count; file++) {
     if (file->descriptor < 0) continue;

@@ -14,6 +14,6 @@ PetscErrorCode RPipeOldFilesDestroy(RPipeOldFiles **files);
   Collective. Puts a checkpoint of today's solve, if there is one, to the trial, and makes its files the store's if it passes.
   number counts the process's solves with a state directory, from 1.
 */
-PetscErrorCode RPipeOldFilesTry(RPipeOldFiles *files, RPipeTrial *trial, PetscInt64 number, RPipeStore *store, const RPipeEntry *today);
+PetscErrorCode RPipeOldFilesTry(RPipeOldFiles *files, RPipeTrial *trial, PetscInt64 number, RPipeStore *store);
 
 #endif

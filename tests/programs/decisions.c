@@ -43,7 +43,7 @@ static PetscErrorCode Match(const char stored[], const char today[], char result
       entries[count++] = entry;
     }
   }
-  PetscCall(RPipeCatalogCreate(entries, count, 0, &origin, &catalog) || RPipeCursorCreate(&catalog, PETSC_FALSE, &cursor));
+  PetscCall(RPipeCatalogCreate(entries, count, &(RPipeOwnJob){0}, &origin, &catalog) || RPipeCursorCreate(&catalog, PETSC_FALSE, &cursor));
   while (*today) {
     const RPipeIdentity identity = NextSystem(&today);
     const RPipeMatch    match    = RPipeCatalogMatch(&catalog, &cursor, &identity);

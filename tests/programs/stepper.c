@@ -14,7 +14,7 @@
     -status S                    the exit status
     -self                        each rank has a simulation of its own
 
-  The launch is numbered by -launch, or else by rpipe-run.
+  The launch is numbered by -launch, or else by rpipe-run. Options in STEPPER_DRILL do not make it another command.
 */
 #include <signal.h>
 #include <unistd.h>
@@ -116,6 +116,7 @@ static PetscErrorCode ReadOptions(void)
 
   PetscFunctionBegin;
   run.launch = restart ? (PetscInt)strtol(restart, NULL, 10) : 0;
+  if (getenv("STEPPER_DRILL")) PetscCall(PetscOptionsInsertString(NULL, getenv("STEPPER_DRILL")));
 #define GET(Type, name) PetscCall(PetscOptionsGet##Type(NULL, NULL, "-" #name, &run.name, NULL))
   GET(Int, n);
   GET(Int, steps);
