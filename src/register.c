@@ -2,8 +2,9 @@
 #include "comm/launch.h"
 #include "comm/world.h"
 #include "inplace/inplace.h"
-#include "ksp/create.h"
+#include "ksp/layer.h"
 #include "resume/resume.h"
+#include "resume/unprotected.h"
 
 /* Resume comes first: recovery in place copies the state that Resume has found, and repairs once Resume has let go of its files. */
 static const RPipeLayer *const layers[RPIPE_LAYER_COUNT] = {&RPipeResumeLayer, &RPipeInPlaceLayer};
@@ -61,5 +62,6 @@ PetscErrorCode              PetscDLLibraryRegister_rpipe(void)
 {
   PetscFunctionBegin;
   PetscCall(RPipeRegister());
+  PetscCall(RPipeCheckProtectionAtFinalize());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
