@@ -1,4 +1,4 @@
-/* The application's own state, which travels with b. Its registry may be filled before PETSc starts, so it uses malloc(). */
+/* The application's own state, which travels with b. */
 #ifndef RPIPE_KEEP_H
 #define RPIPE_KEEP_H
 
@@ -9,6 +9,5 @@ PetscErrorCode RPipeKeptUnpack(RPipeBuffer *list, KSP ksp);
 
 /* Gives what was unpacked to the application, as far as it has named it. The last time, it must have named it all. */
 PetscErrorCode RPipeKeptDeliver(PetscBool last);
-void           RPipeKeptForget(void);
 
 #endif
