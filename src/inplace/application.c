@@ -2,7 +2,6 @@
 #include <signal.h>
 #include "comm/world.h"
 #include "inplace/failover.h"
-#include "inplace/keep.h"
 #include "keep/registry.h"
 
 PetscErrorCode RPipeInitialize(int *argc, char ***argv, const char file[], const char help[], KSP *ksp)

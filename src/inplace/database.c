@@ -1,5 +1,5 @@
 #include "comm/world.h"
-#include "inplace/database.h"
+#include "inplace/protect.h"
 
 /* One item, in which each name ends with a null character. */
 static PetscErrorCode PackNames(PetscInt count, char *const names[], RPipeBuffer *buffer)

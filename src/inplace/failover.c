@@ -1,36 +1,26 @@
 #include "comm/world.h"
 #include "inplace/failover.h"
-#include "inplace/reclaim.h"
-#include "ksp/ending.h"
-#include "ksp/report.h"
-#include "ksp/restore.h"
 
 struct RPipeFailover {
   RPipeReplicas *replicas;
   KSP            latest; /* the last KSP that took a checkpoint on this process; its predecessors lead back to the first */
   RPipeSnapshot  checkpoint, patterns, values, solve;
   RPipeRebuilt   rebuilt;
-  RPipeTimes     times;
 };
 
 /* A recovery that was itself interrupted leaves replicas of several epochs. Finds the newest epoch that has them all. */
-static PetscErrorCode FindCopies(RPipeFailover *failover, MPI_Comm comm)
+static PetscErrorCode FindCopies(RPipeFailover *f, MPI_Comm comm)
 {
-  const RPipeKind      kinds[]  = {RPIPE_KIND_CHECKPOINT, RPIPE_KIND_SOLVE, RPIPE_KIND_PATTERNS, RPIPE_KIND_VALUES};
-  RPipeSnapshot *const wanted[] = {&failover->checkpoint, &failover->solve, &failover->patterns, &failover->values};
+  RPipeSnapshot *const all[] = {&f->checkpoint, &f->solve, &f->patterns, &f->values};
 
   PetscFunctionBegin;
   for (int epoch = RPipeWorldLastRepair()->epoch - 1; epoch >= 0; epoch--) {
-    size_t found = 0;
-
-    for (; found < PETSC_STATIC_ARRAY_LENGTH(wanted); found++) {
-      const PetscInt64 since = found < 2 ? epoch : RPipeGenerationOfLayout(failover->solve.parts).epoch;
-
-      PetscCall(RPipeReplicasFind(failover->replicas, comm, kinds[found], since, PETSC_INT64_MAX, wanted[found]));
-      if (!wanted[found]->parts) break;
-    }
-    if (found == PETSC_STATIC_ARRAY_LENGTH(wanted)) PetscFunctionReturn(PETSC_SUCCESS);
-    while (found) PetscCall(RPipeSnapshotDestroy(wanted[--found]));
+    for (size_t k = 0; k < PETSC_STATIC_ARRAY_LENGTH(all); k++) PetscCall(RPipeSnapshotDestroy(all[k]));
+    PetscCall(RPipeReplicasFind(f->replicas, comm, RPIPE_KIND_CHECKPOINT, epoch, PETSC_INT64_MAX, &f->checkpoint));
+    if (f->checkpoint.parts) PetscCall(RPipeReplicasFind(f->replicas, comm, RPIPE_KIND_SOLVE, epoch, PETSC_INT64_MAX, &f->solve));
+    if (f->solve.parts) PetscCall(RPipeReplicasFindOfLayout(f->replicas, comm, RPIPE_KIND_PATTERNS, f->solve.parts, &f->patterns));
+    if (f->patterns.parts) PetscCall(RPipeReplicasFindOfLayout(f->replicas, comm, RPIPE_KIND_VALUES, f->solve.parts, &f->values));
+    if (f->values.parts) PetscFunctionReturn(PETSC_SUCCESS);
   }
   if (PetscGlobalRank) PetscCallMPI(MPI_Barrier(comm)); /* rank 0 never joins: one message is enough */
   RPipeWorldGiveUp("more ranks were lost than the copies cover (the last was rank %s); see -ksp_rpipe_copies",
@@ -47,6 +37,7 @@ static PetscErrorCode RestoreSystem(RPipeFailover *failover, MPI_Comm comm, KSP 
 
   PetscFunctionBegin;
   PetscCall(FindCopies(failover, comm));
+  PetscAssert(layout->parts >= PetscGlobalSize, comm, PETSC_ERR_PLIB, "A repair has added ranks");
   PetscCall(PetscMalloc1(layout->parts, &newOwner));
   PetscCall(PetscArraycpy(newOwner, layout->owner, layout->parts));
   RPipePlanOwners(layout->parts, layout->starts, PetscGlobalSize, newOwner);
@@ -62,40 +53,20 @@ static PetscErrorCode RestoreSystem(RPipeFailover *failover, MPI_Comm comm, KSP 
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* The new preconditioner may have another scale, say if the old one was lagged, and the tolerance must not become easier by it. */
-static void RescaleNorms(KSP ksp, PetscReal factor)
-{
-  RPipeProgress   *p       = &RPipeData(ksp)->progress;
-  PetscReal *const norms[] = {&ksp->rnorm0,    &p->initialNorm, &p->floor,          &p->normAtFloor,
-                              &p->refutedNorm, &p->bestNorm,    &p->bestNormAtProbe};
-
-  if (PetscAbsReal(factor - 1) < 1e-8) return;
-  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(norms); i++) *norms[i] *= factor;
-  ksp->ttol = PetscMax(ksp->rtol * ksp->rnorm0, ksp->abstol);
-}
-
 PetscErrorCode RPipeFailoverRestore(KSP ksp, RPipeFailover *failover)
 {
-  KSP_RPipe            *rp       = ksp->data;
   const RPipeSignature *before   = &failover->rebuilt.signature;
   KSP                   survivor = failover->latest;
   RPipeSignature        now      = {0};
 
   PetscFunctionBegin;
   if (before->size != 0) PetscCall(RPipeMeasureA(ksp, &now));
-  PetscCall(RPipeMeasureB(ksp, &now));
   if (PetscAbsReal(now.size - before->size) > 1e-8 * before->size) RPipeWorldGiveUp("the rebuilt matrix is not the one that was lost");
-  ksp->guess_zero    = failover->rebuilt.zeroGuess;
-  rp->times          = failover->times;
-  rp->times.restored = RPipeNow();
-  while (survivor && RPipeData(survivor)->generation.epoch != failover->checkpoint.generation.epoch)
+  ksp->guess_zero = failover->rebuilt.zeroGuess;
+  while (survivor && RPipeGetGeneration(survivor).epoch != failover->checkpoint.generation.epoch)
     survivor = RPipeInPlaceData(survivor)->predecessor;
-  PetscCall(RPipeRestore(ksp, survivor, &failover->checkpoint, 0));
+  PetscCall(RPipeContinue(ksp, survivor, &failover->checkpoint, before->normOfB));
   PetscCall(RPipeSnapshotDestroy(&failover->checkpoint));
-  const PetscReal normOfB = before->normOfB != 0 ? before->normOfB : (ksp->guess_zero ? rp->progress.initialNorm : ksp->rnorm0);
-
-  if (isnormal(now.normOfB) && isnormal(normOfB)) RescaleNorms(ksp, now.normOfB / normOfB);
-  if (ksp->converged != KSPConvergedDefault && rp->journal.reported >= 0) PetscCall(RPipeReplayFirstTest(ksp));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -106,8 +77,10 @@ void RPipeFailoverAdopt(KSP ksp, RPipeInPlace *inPlace)
   inPlace->failover->latest = ksp;
 }
 
-PetscErrorCode RPipeFailoverReclaim(RPipeInPlace *inPlace)
+PetscErrorCode RPipeFailoverReclaim(PETSC_UNUSED KSP ksp, void *data)
 {
+  RPipeInPlace *inPlace = data;
+
   PetscFunctionBegin;
   for (KSP old = inPlace->predecessor; old; old = RPipeInPlaceData(old)->predecessor) PetscCall(RPipeReclaim(old));
   inPlace->predecessor = NULL;
@@ -118,7 +91,6 @@ static PetscErrorCode FinishSolve(RPipeFailover *failover, KSP *ksp)
 {
   const RPipeRepairInfo *repair = RPipeWorldLastRepair();
   MPI_Comm               comm;
-  KSP_RPipe             *rp;
 
   PetscFunctionBegin;
   PETSC_COMM_WORLD = RPipeWorldWorkers();
@@ -127,9 +99,7 @@ static PetscErrorCode FinishSolve(RPipeFailover *failover, KSP *ksp)
   PetscCall(PetscCommDuplicate(PETSC_COMM_WORLD, &comm, NULL));
   PetscCall(RestoreSystem(failover, comm, ksp));
   PetscCall(PetscCommDestroy(&comm));
-  rp = RPipeData(*ksp);
-  PetscCall(PetscFree(rp->replicas));
-  rp->replicas                     = failover->replicas;
+  PetscCall(RPipeTakeReplicas(*ksp, failover->replicas));
   RPipeInPlaceData(*ksp)->failover = failover;
   PetscCall(RPipeMonitor(*ksp, "repair: rank %s died; %d ranks go on; idle spares: %d", repair->ranks, PetscGlobalSize, repair->spares));
   const PetscErrorCode error = KSPSolve(*ksp, NULL, NULL); /* which starts with RPipeFailoverRestore() */
@@ -139,7 +109,7 @@ static PetscErrorCode FinishSolve(RPipeFailover *failover, KSP *ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Nothing that was built on a broken communicator is ever destroyed: abandoned requests still point into it. See reclaim.h. */
+/* Nothing that was built on a broken communicator is ever destroyed: abandoned requests still point into it. */
 PetscErrorCode RPipeFailOver(KSP old, KSP *live)
 {
   RPipeFailover  failover = {.latest = old};
@@ -148,15 +118,12 @@ PetscErrorCode RPipeFailOver(KSP old, KSP *live)
   PetscFunctionBegin;
   const int depth = RPipeStackDepth();
 
+  PetscAssert(old || RPipeWorldIsReplacement(), PETSC_COMM_SELF, PETSC_ERR_PLIB, "Only a replacement has no solve of its own");
   if (old) PetscCall(PetscObjectReference((PetscObject)old));
-  if (old) failover.replicas = RPipeData(old)->replicas;
+  if (old) failover.replicas = RPipeGetReplicas(old);
   else PetscCall(PetscNew(&failover.replicas));
   do {
-    const RPipeTimes before = failover.latest ? RPipeData(failover.latest)->times : (RPipeTimes){0};
-
     if (RPipeWorldInterrupted()) RPipeWorldRepair();
-    failover.times = (RPipeTimes){
-      .died = before.pending ? 0 : before.died, .noticed = RPipeWorldLastRepair()->noticed, .repaired = RPipeWorldLastRepair()->repaired};
     PetscCall(RPipeLogCloseEvents(RPIPE_Recover, old ? 1 : 0));
     error = FinishSolve(&failover, live);
     RPipeSetStackDepth(depth);

@@ -1,5 +1,6 @@
+/* hypre ignores MPI's errors: after a death it would go on with garbage, spin, or free the buffers of requests that are still open. */
 #include "comm/world.h"
-#include "inplace/hypre.h"
+#include "inplace/protect.h"
 
 static RPipePCAction *applyHypre;
 

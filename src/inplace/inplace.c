@@ -1,26 +1,22 @@
 #include "comm/world.h"
 #include "inplace/failover.h"
-#include "inplace/hypre.h"
 #include "inplace/inplace.h"
-#include "inplace/retire.h"
 
 static PetscErrorCode Prepare(KSP ksp, void *data)
 {
-  RPipeTerms   *terms   = &((KSP_RPipe *)ksp->data)->terms;
   RPipeInPlace *inPlace = data;
+  PetscBool     can     = PETSC_FALSE;
 
   PetscFunctionBegin;
-  terms->continued = (PetscBool)(inPlace->failover != NULL);
-  if (terms->outermost) PetscCall(RPipeCanProtect(ksp, &inPlace->protection, &terms->ranksCanDie));
-  if (!terms->ranksCanDie) PetscFunctionReturn(PETSC_SUCCESS);
-  terms->usesCheckpoints = PETSC_TRUE;
-  PetscCall(RPipeHypreGuardApply(ksp->pc));
+  if (RPipeGetTerms(ksp).outermost) PetscCall(RPipeCanProtect(ksp, &inPlace->protection, &can));
+  RPipeAddTerms(ksp, (RPipeTerms){.continued = (PetscBool)(inPlace->failover != NULL), .ranksCanDie = can, .usesCheckpoints = can});
+  if (can) PetscCall(RPipeHypreGuardApply(ksp->pc));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscBool IsProtected(KSP ksp)
 {
-  return ((KSP_RPipe *)ksp->data)->terms.ranksCanDie;
+  return RPipeGetTerms(ksp).ranksCanDie;
 }
 
 static PetscErrorCode Begin(KSP ksp, void *data)
@@ -43,11 +39,6 @@ static PetscErrorCode Checkpoint(KSP ksp, void *data)
   return PETSC_SUCCESS;
 }
 
-static PetscErrorCode Step(KSP ksp, void *data)
-{
-  return ((KSP_RPipe *)ksp->data)->uncommitted ? PETSC_SUCCESS : RPipeFailoverReclaim(data);
-}
-
 static PetscErrorCode End(KSP ksp, void *data)
 {
   PetscFunctionBegin;
@@ -65,7 +56,7 @@ static PetscErrorCode Unwind(KSP ksp, void *data, PetscErrorCode *error)
   RPipeInPlace *inPlace = data;
 
   PetscFunctionBegin;
-  if (!((KSP_RPipe *)ksp->data)->terms.outermost) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!RPipeGetTerms(ksp).outermost) PetscFunctionReturn(PETSC_SUCCESS);
   if (RPipeWorldInterrupted() && !inPlace->failover) {
     const int depth = RPipeStackDepth();
 
@@ -88,7 +79,6 @@ const RPipeLayer RPipeInPlaceLayer = {.name       = RPIPE_IN_PLACE,
                                       .prepare    = Prepare,
                                       .begin      = Begin,
                                       .checkpoint = Checkpoint,
-                                      .step       = Step,
-                                      .finish     = Step,
+                                      .commit     = RPipeFailoverReclaim,
                                       .end        = End,
                                       .unwind     = Unwind};

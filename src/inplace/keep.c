@@ -1,7 +1,6 @@
 #include "comm/world.h"
-#include "inplace/keep.h"
+#include "inplace/protect.h"
 #include "keep/registry.h"
-#include "ksp/solver.h"
 
 typedef enum {
   KIND_DATA,

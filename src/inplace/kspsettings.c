@@ -1,6 +1,5 @@
-#include "inplace/kspsettings.h"
 #include "inplace/pcsettings.h"
-#include "ksp/solver.h"
+#include "inplace/protect.h"
 
 /* What any KSP has, the outer one or one inside the preconditioner. */
 typedef struct {
@@ -219,23 +218,23 @@ PetscErrorCode RPipeSettingsFindInnerShell(KSP ksp, PetscBool *found)
 
 PetscErrorCode RPipeSettingsPack(KSP ksp, RPipeBuffer *buffer)
 {
-  const KSP_RPipe *rp     = ksp->data;
-  Header           header = {.fromOptions              = (PetscBool)(ksp->setfromoptionscalled > 0),
-                             .skipsTest                = (PetscBool)(ksp->converged == KSPConvergedSkip),
-                             .errorIfNotConverged      = ksp->errorifnotconverged,
-                             .resetsHistory            = ksp->res_hist_reset,
-                             .estimatesSpectrum        = ksp->calc_sings,
-                             .acceptsNegativeCurvature = RPipeAcceptsNegativeCurvature(ksp),
-                             .tabLevel                 = ((PetscObject)ksp)->tablevel,
-                             .checkFrom                = ksp->chknorm,
-                             .monitors                 = ksp->numbermonitors,
-                             .historySize              = ksp->res_hist ? (PetscInt)ksp->res_hist_max : 0};
+  const KSP local  = RPipeGetCustomLocalKSP(ksp);
+  Header    header = {.fromOptions              = (PetscBool)(ksp->setfromoptionscalled > 0),
+                      .skipsTest                = (PetscBool)(ksp->converged == KSPConvergedSkip),
+                      .errorIfNotConverged      = ksp->errorifnotconverged,
+                      .resetsHistory            = ksp->res_hist_reset,
+                      .estimatesSpectrum        = ksp->calc_sings,
+                      .acceptsNegativeCurvature = RPipeAcceptsNegativeCurvature(ksp),
+                      .tabLevel                 = ((PetscObject)ksp)->tablevel,
+                      .checkFrom                = ksp->chknorm,
+                      .monitors                 = ksp->numbermonitors,
+                      .historySize              = ksp->res_hist ? (PetscInt)ksp->res_hist_max : 0};
 
   PetscFunctionBegin;
   if (ksp->converged == KSPConvergedDefault) header.test = *(KSPConvergedDefaultCtx *)ksp->cnvP;
   PetscCall(KSPGetReusePreconditioner(ksp, &header.reusesPC));
   PetscCall(Describe(ksp, &header.solver));
-  if (rp->local) PetscCall(Describe(rp->local, &header.local));
+  if (local) PetscCall(Describe(local, &header.local));
   PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
   PetscCall(RPipeBufferPutString(buffer, ((PetscObject)ksp)->prefix));
   PetscCall(PackBlocks(ksp->pc, &header.solver, buffer));

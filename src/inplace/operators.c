@@ -22,17 +22,17 @@ static PetscErrorCode Pack(KSP ksp, PetscBool keepsDiagonal, RPipeBuffer *buffer
 */
 static PetscErrorCode Spread(KSP ksp, RPipeKind kind, PetscBool onlyGaps, PetscBool keepsRoom)
 {
-  const KSP_RPipe      *rp         = ksp->data;
-  RPipePartners         partners   = *rp->partners;
+  RPipeReplicas        *replicas   = RPipeGetReplicas(ksp);
+  RPipePartners         partners   = *RPipeGetPartners(ksp);
   const RPipeGeneration generation = RPipeGenerationOfLayout(partners.placement.size);
   RPipeBuffer          *buffer;
 
   PetscFunctionBegin;
-  if (!rp->terms.continued) PetscCall(RPipeReplicasDropAll(rp->replicas, kind));
-  if (onlyGaps) PetscCall(RPipeReplicasFindGaps(rp->replicas, kind, generation, &partners));
-  PetscCall(RPipeReplicasStart(rp->replicas, kind, generation, ksp->vec_rhs, &buffer));
+  if (!RPipeGetTerms(ksp).continued) PetscCall(RPipeReplicasDropAll(replicas, kind));
+  if (onlyGaps) PetscCall(RPipeReplicasFindGaps(replicas, kind, generation, &partners));
+  PetscCall(RPipeReplicasStart(replicas, kind, generation, ksp->vec_rhs, &buffer));
   if (partners.placement.copies) PetscCall(Pack(ksp, PETSC_FALSE, buffer));
-  PetscCall(RPipeReplicasSpread(rp->replicas, &partners, buffer));
+  PetscCall(RPipeReplicasSpread(replicas, &partners, buffer));
   if (!keepsRoom) PetscCall(RPipeBufferHollow(buffer));
   buffer->source = ksp;
   if (onlyGaps) PetscCall(PetscFree(partners.partners));
@@ -57,15 +57,16 @@ PetscErrorCode RPipeOperatorsSpread(KSP ksp, PetscBool mayBeRemade, RPipeOperato
     GAPS,
     ALL
   };
-  const KSP_RPipe *rp = ksp->data;
-  RPipeMatVersion  version;
-  int              changed = NOTHING;
-  Mat              A, pmat;
+  const RPipePartners *partners = RPipeGetPartners(ksp);
+  RPipeMatVersion      version;
+  int                  changed = NOTHING;
+  Mat                  A, pmat;
 
   PetscFunctionBegin;
   PetscCall(KSPGetOperators(ksp, &A, &pmat));
   PetscCall(GetVersion(A, pmat, &version));
-  const PetscBool asRebuilt = (PetscBool)(rp->terms.continued && version.pattern == rebuilt.pattern && version.values == rebuilt.values);
+  const PetscBool asRebuilt =
+    (PetscBool)(RPipeGetTerms(ksp).continued && version.pattern == rebuilt.pattern && version.values == rebuilt.values);
 
   if (version.blind) { /* a product shows what the version cannot */
     PetscCall(RPipeMeasureA(ksp, &known->signature));
@@ -73,10 +74,10 @@ PetscErrorCode RPipeOperatorsSpread(KSP ksp, PetscBool mayBeRemade, RPipeOperato
   }
   if (version.values != known->version.values) changed = VALUES;
   if (version.pattern != known->version.pattern ||
-      !RPipeReplicasLookUp(rp->replicas, RPIPE_KIND_PATTERNS, RPipeGenerationOfLayout(rp->partners->placement.size),
-                           rp->partners->placement.rank))
+      !RPipeReplicasLookUp(RPipeGetReplicas(ksp), RPIPE_KIND_PATTERNS, RPipeGenerationOfLayout(partners->placement.size),
+                           partners->placement.rank))
     changed = asRebuilt ? GAPS : ALL;
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &changed, 1, MPI_INT, MPI_MAX, rp->partners->comm));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &changed, 1, MPI_INT, MPI_MAX, partners->comm));
   if (changed == NOTHING) PetscFunctionReturn(PETSC_SUCCESS);
   if (!version.blind) known->signature.size = 0;
   if (!version.blind && mayBeRemade) PetscCall(RPipeMeasureA(ksp, &known->signature));

@@ -2,8 +2,8 @@
 #ifndef RPIPE_OPERATORS_H
 #define RPIPE_OPERATORS_H
 
+#include "ksp/layer.h"
 #include "ksp/signature.h"
-#include "ksp/solver.h"
 #include "redundancy/matrixcopy.h"
 
 /* What the partners hold. */

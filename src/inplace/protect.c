@@ -1,11 +1,6 @@
 #include "comm/world.h"
-#include "inplace/database.h"
-#include "inplace/hypre.h"
-#include "inplace/keep.h"
-#include "inplace/kspsettings.h"
 #include "inplace/pcsettings.h"
 #include "inplace/protect.h"
-#include "redundancy/nullspaces.h"
 #include "redundancy/rows.h"
 
 static struct {
@@ -14,8 +9,7 @@ static struct {
 } configure;
 
 typedef struct {
-  RPipeOptions options;
-  PetscInt     solves, blockSize;
+  PetscInt     blockSize;
   RPipeRebuilt rebuilt;
   PetscBool    samePmat;
 } Header;
@@ -82,8 +76,7 @@ static PetscBool FirstTestMeasuresB(KSP ksp)
 
 PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
 {
-  KSP_RPipe   *rp     = ksp->data;
-  Header       header = {.options = rp->options, .solves = rp->solves, .rebuilt.zeroGuess = ksp->guess_zero};
+  Header       header = {.rebuilt.zeroGuess = ksp->guess_zero};
   RPipeBuffer *buffer;
   Mat          A, pmat;
 
@@ -96,17 +89,16 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
 
   header.samePmat = (PetscBool)(pmat == A);
   PetscCall(VecGetBlockSize(ksp->vec_rhs, &header.blockSize));
-  PetscCall(RPipeReplicasStart(rp->replicas, RPIPE_KIND_SOLVE, rp->generation, ksp->vec_rhs, &buffer));
+  PetscCall(RPipeReplicasStart(RPipeGetReplicas(ksp), RPIPE_KIND_SOLVE, RPipeGetGeneration(ksp), ksp->vec_rhs, &buffer));
   PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
   PetscCall(RPipeDatabasePack(buffer));
   PetscCall(RPipeBufferPutVec(buffer, ksp->vec_rhs));
   PetscCall(RPipeSettingsPack(ksp, buffer));
-  PetscCall(RPipeBufferPutString(buffer, rp->faults.text));
-  RPipeCallLayers(pack, ksp, buffer);
+  PetscCall(RPipePackSolver(ksp, buffer));
   PetscCall(RPipeKeptPack(ksp, buffer));
   PetscCall(RPipeNullSpacesPack(A, buffer));
   if (pmat != A) PetscCall(RPipeNullSpacesPack(pmat, buffer));
-  PetscCall(RPipeReplicasSpread(rp->replicas, rp->partners, buffer));
+  PetscCall(RPipeReplicasSpread(RPipeGetReplicas(ksp), RPipeGetPartners(ksp), buffer));
   PetscCall(PetscLogEventEnd(RPIPE_Protect, ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -118,20 +110,6 @@ static PetscErrorCode UnpackSystem(const RPipeParts *parts, const Header *header
   PetscCall(RPipeBuffersJoinVec(parts->solve, PetscObjectComm((PetscObject)ksp), &ksp->vec_rhs));
   PetscCall(VecSetBlockSize(ksp->vec_rhs, header->blockSize));
   PetscCall(VecDuplicate(ksp->vec_rhs, &ksp->vec_sol));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-static PetscErrorCode UnpackOptions(RPipeBuffer *solve, const Header *header, KSP ksp)
-{
-  KSP_RPipe  *rp = ksp->data;
-  const char *text;
-
-  PetscFunctionBegin;
-  rp->options = header->options;
-  rp->solves  = header->solves;
-  PetscCall(RPipeBuffersGet(solve, &text, NULL));
-  PetscCall(KSPRPipeSetFail(ksp, text));
-  RPipeCallLayers(unpack, ksp, solve);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -151,13 +129,13 @@ PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP *ksp, RP
   PetscCall(UnpackSystem(parts, header, *ksp));
   PetscCall(RPipeSettingsApply(solve, *ksp, &pending));
   PetscCall(KSPSetInitialGuessNonzero(*ksp, (PetscBool)!rebuilt->zeroGuess));
-  PetscCall(UnpackOptions(solve, header, *ksp));
+  PetscCall(RPipeUnpackSolver(*ksp, solve));
   PetscCall(RPipeKeptUnpack(solve, *ksp));
   PetscCall(RPipeKeptDeliver(PETSC_FALSE));
   PetscCall(RPipeHypreGuardSetUp((*ksp)->pc));
   if (configure.function) PetscCallBack("RPipe configure", configure.function(*ksp, configure.context));
   PetscCall(KSPGetOperatorsSet(*ksp, &hasA, &hasPmat));
-  if (!hasA || !hasPmat || !RPipeData(*ksp))
+  if (!hasA || !hasPmat || !RPipeIsOwnType(*ksp))
     RPipeWorldGiveUp("the function given to RPipeSetConfigure() must set the shell operators and keep the KSP's type");
   PetscCall(KSPGetOperators(*ksp, &A, &pmat));
   PetscCall(RPipeNullSpacesUnpack(solve, comm, A));

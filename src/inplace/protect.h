@@ -27,4 +27,26 @@ typedef struct {
 /* Makes the KSP, with its matrices and vectors.  */
 PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP *ksp, RPipeRebuilt *rebuilt);
 
+/* database.c. The options that the application set or cleared in code, for a replacement, which has only read the command line. */
+PetscErrorCode RPipeDatabasePack(RPipeBuffer *buffer);
+PetscErrorCode RPipeDatabaseUnpack(RPipeBuffer *list);
+
+/* kspsettings.c. A KSP's settings, with those of the solvers in its preconditioner. They are applied around the application's own. */
+typedef struct RPipeSettings RPipeSettings;
+PetscErrorCode               RPipeSettingsPack(KSP ksp, RPipeBuffer *buffer);
+PetscErrorCode               RPipeSettingsApply(RPipeBuffer *list, KSP ksp, RPipeSettings **pending);
+PetscErrorCode               RPipeSettingsFinish(KSP ksp, RPipeSettings **pending);
+/* Collective. Whether a block or a level of the preconditioner is a shell. */
+PetscErrorCode RPipeSettingsFindInnerShell(KSP ksp, PetscBool *found);
+
+/* keep.c. The application's own state. It is delivered as far as the application has named it, which the last time must be all. */
+PetscErrorCode RPipeKeptPack(KSP ksp, RPipeBuffer *buffer);
+PetscErrorCode RPipeKeptUnpack(RPipeBuffer *list, KSP ksp);
+PetscErrorCode RPipeKeptDeliver(PetscBool last);
+
+/* hypre.c. Both do nothing for another type of preconditioner. From now on, a death abandons an application of this one. */
+PetscErrorCode RPipeHypreGuardApply(PC pc);
+/* Until RPipeWorldSetFragile(NULL), a death ends the job: the set-up receives into its stack, so it cannot be abandoned. */
+PetscErrorCode RPipeHypreGuardSetUp(PC pc);
+
 #endif

@@ -1,8 +1,10 @@
+/*
+  A KSP that a failover has left behind cannot be destroyed: that takes its dead communicator, and an abandoned request may touch its
+  arrays at any later time. So those keep their addresses, and only their pages go back to the system. What no message touches is freed.
+*/
 #include <malloc.h>
+#include "inplace/failover.h"
 #include "inplace/pcsettings.h"
-#include "inplace/reclaim.h"
-#include "ksp/solver.h"
-#include "redundancy/pages.h"
 
 static PetscErrorCode ReclaimVec(Vec v)
 {
@@ -100,7 +102,7 @@ static PetscErrorCode ReclaimLevels(PC pc)
 
 PetscErrorCode RPipeReclaim(KSP old)
 {
-  const RPipeState   *state   = ((KSP_RPipe *)old->data)->state;
+  const RPipeState   *state   = RPipeGetState(old);
   const RPipeScatter *scatter = state->scatter;
 
   PetscFunctionBegin;

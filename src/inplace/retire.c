@@ -1,5 +1,4 @@
-#include "inplace/retire.h"
-#include "ksp/solver.h"
+#include "inplace/failover.h"
 
 /* A program that reads its own rows of the old x finds the solution there too. */
 static PetscErrorCode ReturnSolution(Vec live, Vec old)
@@ -24,19 +23,8 @@ static PetscErrorCode ReturnSolution(Vec live, Vec old)
 /* KSPSolve() is about to run its views and hooks on the old communicator. The live KSP has run those of the options already. */
 PetscErrorCode RPipeRetire(KSP old, KSP live)
 {
-  const KSP_RPipe *from = live->data;
-  KSP_RPipe       *to   = old->data;
-
   PetscFunctionBegin;
-  old->reason    = live->reason;
-  old->its       = live->its;
-  old->rnorm     = live->rnorm;
-  to->showsOlder = PETSC_FALSE;
-  to->journal    = from->journal;
-  to->objective  = from->objective;
-  for (PetscInt k = 0; k < from->lanczos.count; k++) PetscCall(RPipeLanczosSet(&to->lanczos, k, from->lanczos.entries[k]));
-  PetscCall(PetscRealloc(from->journal.recordCount * sizeof *to->records, &to->records));
-  PetscCall(PetscArraycpy(to->records, from->records, from->journal.recordCount));
+  PetscCall(RPipeCopyOutcome(live, old));
   PetscCall(ReturnSolution(live->vec_sol, old->vec_sol));
   PetscCall(RPipeKSPSilence(old));
   PetscFunctionReturn(PETSC_SUCCESS);
