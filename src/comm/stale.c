@@ -1,6 +1,6 @@
 #include <search.h>
+#include "comm/call.h"
 #include "comm/process.h"
-#include "comm/stale.h"
 
 typedef struct {
   MPI_Request request;
