@@ -8,7 +8,6 @@
 #include "comm/call.h"
 #include "comm/notice.h"
 #include "comm/process.h"
-#include "comm/stale.h"
 
 #define EXPORT       __attribute__((visibility("default")))
 #define BOUNCE_BYTES 4096
@@ -39,33 +38,72 @@ static int Await(MPI_Request *request, MPI_Status *status)
 }
 
 typedef struct {
-  void       *original, *buffer;
-  size_t      bytes; /* 0 if the original is used as it is */
-  MPI_Request request;
+  void        *original, *buffer; /* the same unless the result bounces */
+  int          count, size;       /* of the result's elements, and the bytes of data in each */
+  bool         dense;
+  MPI_Datatype type;
+  MPI_Request  request;
 } Call;
 
-static char *bounce;
+static _Thread_local char *bounce;
 
 static Call BeginCall(void *result, MPI_Count count, MPI_Datatype type)
 {
-  Call     call = {.original = result, .buffer = result};
+  Call     call = {.original = result, .buffer = result, .type = type};
   MPI_Aint lower, extent, trueLower, trueExtent;
 
-  if (!result || result == MPI_IN_PLACE || count <= 0 || type == MPI_DATATYPE_NULL) return call;
+  if (!result || result == MPI_IN_PLACE || count <= 0 || count > BOUNCE_BYTES || type == MPI_DATATYPE_NULL) return call;
   if (PMPI_Type_get_extent(type, &lower, &extent) || PMPI_Type_get_true_extent(type, &trueLower, &trueExtent)) return call;
-  if (trueLower || extent <= 0 || (count - 1) * extent + trueExtent > BOUNCE_BYTES) return call;
+  const MPI_Count span = (count - 1) * extent + trueExtent;
+
+  if (trueLower || extent <= 0 || span > BOUNCE_BYTES || PMPI_Type_size(type, &call.size)) return call;
+  if (call.size <= 0 || count * call.size > span) return call;
   if (!bounce) bounce = RPipeWorldAllocate(1, BOUNCE_BYTES);
-  call.bytes  = (size_t)((count - 1) * extent + trueExtent);
-  call.buffer = memcpy(bounce, result, call.bytes);
+  call.count  = (int)count;
+  call.dense  = call.size == extent && call.size == trueExtent;
+  call.buffer = memcpy(bounce, result, (size_t)span);
   return call;
 }
 
-static int EndCall(Call *call, int error, MPI_Status *status)
+/* Writes only the elements that arrived, and not their holes: another request may have filled the rest meanwhile. */
+static void CopyBack(const Call *call, int count)
 {
-  if (!RPipeExplain(error)) error = Await(&call->request, status);
-  if (error) bounce = NULL; /* the abandoned request keeps it */
-  else if (call->bytes) memcpy(call->original, call->buffer, call->bytes);
+  char packed[BOUNCE_BYTES];
+  int  bytes = 0, position = 0;
+
+  if (call->dense) memcpy(call->original, call->buffer, (size_t)count * (size_t)call->size);
+  else if (count && !PMPI_Pack(call->buffer, count, call->type, packed, BOUNCE_BYTES, &bytes, MPI_COMM_SELF))
+    PMPI_Unpack(packed, bytes, &position, call->original, count, call->type, MPI_COMM_SELF);
+}
+
+/* started is what the nonblocking twin returned. Only a receive from one rank has a status, and may be short. */
+static int EndCall(Call *call, PETSC_UNUSED MPI_Comm comm, int started, MPI_Status *status)
+{
+  const int error = RPipeExplain(started) ? started : Await(&call->request, status ? status : MPI_STATUS_IGNORE);
+  int       bytes = call->count * call->size;
+
+#if defined(MPICH) /* whose MPI_Test() passes the communicator's error handler by */
+  if (error && !started && !RPipeWorld.interrupted) PMPI_Comm_call_errhandler(comm, error);
+#endif
+  if (call->buffer == call->original || started) return error;
+  if (error && RPipeWorld.interrupted) {
+    bounce = NULL; /* the abandoned request keeps it */
+    return error;
+  }
+  if (status && !error) PMPI_Get_count(status, MPI_BYTE, &bytes);
+  CopyBack(call, (bytes + call->size - 1) / call->size);
   return error;
+}
+
+/* A status of ours, if the caller wants none. */
+#define OWN_STATUS(status) ((status) == MPI_STATUS_IGNORE ? &(MPI_Status){0} : (status))
+
+/* Between two groups, roots and counts mean other things, and results do not bounce. */
+static bool IsOneGroup(MPI_Comm comm)
+{
+  int inter = 1;
+
+  return comm != MPI_COMM_NULL && !PMPI_Comm_test_inter(comm, &inter) && !inter;
 }
 
 static long Size(MPI_Comm comm)
@@ -91,10 +129,11 @@ static int Rank(MPI_Comm comm)
 */
 static int BeginGuarded(MPI_Comm comm, const char name[])
 {
-  for (int pass = 0; pass < 2; pass++)
-    if ((MPI_Barrier)(comm)) return MPI_ERR_OTHER;
-  RPipeGuardBeginWithin(name, RPipeWorld.repair.epoch ? RPIPE_STEP_SECONDS : HUGE_VAL);
-  return MPI_SUCCESS;
+  int error = (MPI_Barrier)(comm);
+
+  if (!error) error = (MPI_Barrier)(comm);
+  if (!error) RPipeGuardBeginWithin(name, RPipeWorld.repair.epoch ? RPIPE_STEP_SECONDS : HUGE_VAL);
+  return error;
 }
 
 static int EndGuarded(MPI_Comm comm, int error)
@@ -102,11 +141,10 @@ static int EndGuarded(MPI_Comm comm, int error)
   const RPipeBackend *backend = RPipeWorld.backend;
 
   RPipeGuardEnd();
-  if (!error) return MPI_SUCCESS;
-  if (backend && backend->revoke) backend->revoke(comm);
-  RPipeExplain(error);
+  if (!RPipeExplain(error) || !RPipeWorld.interrupted) return error;
   /* The other ranks are still in the call, and MPICH may have left receives that point into this stack. */
-  if (RPipeWorld.interrupted && backend && !backend->revoke) RPipeWorldGiveUp("a process died while a communicator was being made");
+  if (!backend->revoke) RPipeWorldGiveUp("a process died while a communicator was being made");
+  backend->revoke(comm);
   return error;
 }
 
@@ -122,14 +160,14 @@ static int EndGuarded(MPI_Comm comm, int error)
   { \
     PASS_OR_WATCH(PMPI_##Name arguments, false); \
     if (Enter(comm)) return MPI_ERR_OTHER; \
-    Call call = BeginCall(recv, resultCount, resultType); \
+    Call call = BeginCall(recv, IsOneGroup(comm) ? (resultCount) : 0, resultType); \
     recv      = call.buffer; \
-    return EndCall(&call, PMPI_##Twin(LIST arguments, &call.request), MPI_STATUS_IGNORE); \
+    return EndCall(&call, comm, PMPI_##Twin(LIST arguments, &call.request), NULL); \
   }
 
 #define REDUCTION(Name, Twin) \
   BY_TWIN(Name, Twin, (const void *send, void *recv, int count, MPI_Datatype type, MPI_Op op, MPI_Comm comm), \
-          (send, recv, count, type, op, comm), count, type)
+          (send, recv, count, type, op, comm), send == recv ? 0 : count, type)
 
 #define SEND_SIDE    const void *send, int sendCount, MPI_Datatype sendType
 #define RECEIVE_SIDE void *recv, int recvCount, MPI_Datatype recvType
@@ -144,7 +182,7 @@ REDUCTION(Allreduce, Iallreduce)
 REDUCTION(Scan, Iscan)
 REDUCTION(Exscan, Iexscan)
 BY_TWIN(Reduce, Ireduce, (const void *send, void *recv, int count, MPI_Datatype type, MPI_Op op, int root, MPI_Comm comm),
-        (send, recv, count, type, op, root, comm), Rank(comm) == root ? count : 0, type)
+        (send, recv, count, type, op, root, comm), Rank(comm) == root && send != recv ? count : 0, type)
 BY_TWIN(Reduce_scatter, Ireduce_scatter, (const void *send, void *recv, const int counts[], MPI_Datatype type, MPI_Op op, MPI_Comm comm),
         (send, recv, counts, type, op, comm), send == MPI_IN_PLACE ? 0 : counts[Rank(comm)], type)
 BY_TWIN(Reduce_scatter_block, Ireduce_scatter_block, (const void *send, void *recv, int count, MPI_Datatype type, MPI_Op op, MPI_Comm comm),
@@ -170,7 +208,7 @@ BY_TWIN(Neighbor_alltoallv, Ineighbor_alltoallv, (SENDS, RECEIVES, MPI_Comm comm
   { \
     Call call = {0}; \
     PASS_OR_WATCH(PMPI_##Name arguments, false); \
-    return Enter(comm) ? MPI_ERR_OTHER : EndCall(&call, PMPI_##Twin(LIST arguments, &call.request), MPI_STATUS_IGNORE); \
+    return Enter(comm) ? MPI_ERR_OTHER : EndCall(&call, comm, PMPI_##Twin(LIST arguments, &call.request), NULL); \
   }
 
 /* A call that does not block still must not start on a dead communicator, and a loop around one must end. */
@@ -203,7 +241,8 @@ BY_TWIN(Neighbor_alltoallv, Ineighbor_alltoallv, (SENDS, RECEIVES, MPI_Comm comm
   EXPORT int(MPI_##Name) parameters \
   { \
     PASS_OR_WATCH(PMPI_##Name arguments, false); \
-    return BeginGuarded(comm, "MPI_" #Name "()") ? MPI_ERR_OTHER : EndGuarded(comm, PMPI_##Name arguments); \
+    const int error = BeginGuarded(comm, "MPI_" #Name "()"); \
+    return error ? error : EndGuarded(comm, PMPI_##Name arguments); \
   }
 
 /* NOLINTEND(bugprone-macro-parentheses) */
@@ -262,7 +301,7 @@ EXPORT int(MPI_Comm_dup)(MPI_Comm comm, MPI_Comm *made)
   int                 error;
 
   PASS_OR_WATCH(PMPI_Comm_dup(comm, made), false);
-  if (BeginGuarded(comm, "MPI_Comm_dup()")) return MPI_ERR_OTHER;
+  if ((error = BeginGuarded(comm, "MPI_Comm_dup()"))) return error;
   if (!backend || !backend->duplicate || RPipeWorld.status->phase != RPIPE_PHASE_PROTECTED)
     return EndGuarded(comm, PMPI_Comm_dup(comm, made));
   error = RPipeExplain(backend->duplicate(comm, made, &request));
@@ -277,9 +316,10 @@ EXPORT int(MPI_Comm_dup)(MPI_Comm comm, MPI_Comm *made)
   { \
     PASS_OR_WATCH(PMPI_##Name(FROM_PEER, status), false); \
     if (Enter(comm)) return MPI_ERR_OTHER; \
+    if (peer == MPI_PROC_NULL) return PMPI_##Name(FROM_PEER, status); /* MPICH 4.0's twin gives another status */ \
     Call call = BeginCall(recv, recvCount, recvType); \
     recv      = call.buffer; \
-    return EndCall(&call, PMPI_##Twin(FROM_PEER, &call.request), status); \
+    return EndCall(&call, comm, PMPI_##Twin(FROM_PEER, &call.request), OWN_STATUS(status)); \
   }
 /* NOLINTEND(bugprone-macro-parentheses) */
 
@@ -294,9 +334,9 @@ RECEIVE(Recv, Irecv, (RECEIVE_SIDE, PEER, MPI_Status *status))
 
 /* clang-format off */
 BY_TWIN(Allreduce_c, Iallreduce_c, (const void *send, void *recv, MPI_Count count, MPI_Datatype type, MPI_Op op, MPI_Comm comm),
-        (send, recv, count, type, op, comm), count, type)
+        (send, recv, count, type, op, comm), send == recv ? 0 : count, type)
 BY_TWIN(Reduce_c, Ireduce_c, (const void *send, void *recv, MPI_Count count, MPI_Datatype type, MPI_Op op, int root, MPI_Comm comm),
-        (send, recv, count, type, op, root, comm), Rank(comm) == root ? count : 0, type)
+        (send, recv, count, type, op, root, comm), Rank(comm) == root && send != recv ? count : 0, type)
 BY_TWIN(Scatterv_c, Iscatterv_c, (LARGE_SENDS, LARGE_RECEIVE_SIDE, int root, MPI_Comm comm),
         (send, sendCounts, sendStarts, sendType, recv, recvCount, recvType, root, comm), recvCount, recvType)
 BY_TWIN(Gatherv_c, Igatherv_c, (LARGE_SEND_SIDE, LARGE_RECEIVES, int root, MPI_Comm comm), (ONE_TO_MANY, root, comm), 0, recvType)
@@ -316,9 +356,15 @@ EXPORT int(MPI_Sendrecv)(SEND_SIDE, int to, int sendTag, RECEIVE_SIDE, PEER, MPI
   int         error;
 
   PASS_OR_WATCH(PMPI_Sendrecv(send, sendCount, sendType, to, sendTag, recv, recvCount, recvType, peer, tag, comm, status), false);
-  error = (MPI_Isend)(send, sendCount, sendType, to, sendTag, comm, &sent);
-  if (!error) error = (MPI_Recv)(FROM_PEER, status);
-  return error ? error : Await(&sent, MPI_STATUS_IGNORE);
+  if (Enter(comm)) return MPI_ERR_OTHER;
+  /* Neither half may start unless the other's arguments are sound. A persistent request checks them, and sends nothing. */
+  if ((error = RPipeExplain(PMPI_Recv_init(FROM_PEER, &sent)))) return error;
+  PMPI_Request_free(&sent);
+  if ((error = (MPI_Isend)(send, sendCount, sendType, to, sendTag, comm, &sent))) return error;
+  error               = (MPI_Recv)(FROM_PEER, status);
+  const int sendError = Await(&sent, MPI_STATUS_IGNORE); /* also after a truncation, since the caller may reuse the buffer */
+
+  return error ? error : sendError;
 }
 
 EXPORT int(MPI_Sendrecv_replace)(RECEIVE_SIDE, int to, int sendTag, PEER, MPI_Status *status)
@@ -332,7 +378,7 @@ EXPORT int(MPI_Sendrecv_replace)(RECEIVE_SIDE, int to, int sendTag, PEER, MPI_St
 
   if (!error) error = PMPI_Pack(recv, recvCount, recvType, packed, room, &bytes, comm);
   if (!error) error = (MPI_Sendrecv)(packed, bytes, MPI_PACKED, to, sendTag, FROM_PEER, status);
-  if (!error) free(packed);
+  if (!RPipeWorld.interrupted) free(packed);
   return error; /* NOLINT(clang-analyzer-unix.Malloc): an abandoned request owns the buffer */
 }
 
@@ -351,6 +397,6 @@ EXPORT int(MPI_Start)(MPI_Request *request)
 
 EXPORT int(MPI_Request_free)(MPI_Request *request)
 {
-  RPipeForgetRequest(*request);
+  if (request) RPipeForgetRequest(*request);
   return PMPI_Request_free(request);
 }
