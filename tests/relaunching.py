@@ -46,13 +46,14 @@ class ResumeCase(Case):
         result = json.loads(re.search(r"^{.*", job.out, re.M)[0])
         return {**result, "said": re.findall(r"^RPipe: (.*)", job.err, re.M)}
 
-    def step(self, *options, ranks=2, tolerance=1.1e-8):
-        result = self.outcome(self.succeeds(*self.stepper(*options, ranks=ranks), limit=120))
+    def step(self, *options, ranks=2, tolerance=1.1e-8, env=None):
+        result = self.outcome(self.succeeds(*self.stepper(*options, ranks=ranks), env=env, limit=120))
         self.assertLessEqual(result["worst"], tolerance)
         return result
 
-    def die(self, step, when, *options, ranks=2, number=0):
-        job = self.start(*self.stepper(*options, "-launch", number, "-die", f"{number},{step},{when}", ranks=ranks))
+    def die(self, step, when, *options, ranks=2, number=0, env=None):
+        job = self.start(*self.stepper(*options, "-launch", number, "-die", f"{number},{step},{when}", ranks=ranks),
+                         env=env)
         self.assertNotEqual(job.finish(120).status, 0, job)
         self.assertNotIn('"bits"', job.out)
 

@@ -57,6 +57,27 @@ class FastForward(ResumeCase):
                 self.assert_same_run(result, undisturbed)
                 self.assertRegex(result["said"][0], "2 finished solves .*a solve at iteration 1")
 
+    def test_a_new_preconditioner_gets_only_x(self):
+        options = ("-local", "-n", 30, "-steps", 1, "-pc_type", "bjacobi")
+        weak, strong = ("-sub_pc_type", "jacobi"), ("-sub_pc_type", "icc", "-sub_pc_factor_levels", 3)
+        alone = self.step(*options, *strong)
+        with self.subTest("after too many iterations"):
+            self.fails(*self.stepper(*options, *weak, "-ksp_max_it", 100, "-ksp_error_if_not_converged"), saying="ITS")
+            result = self.step(*options, *strong, "-ksp_max_it", 100)
+            self.assertRegex(result["said"][0], "a starting point for 1 solve")
+            self.assertTrue(0 < result["iterations"] < alone["iterations"], result)
+        with self.subTest("a solution that passes"):
+            self.fails(*self.stepper(*options, *weak, "-status", 1), saying="bits")
+            result = self.step(*options, *strong)
+            self.assertEqual((result["iterations"], result["work"], result["unconverged"]), (0, 0, 0))
+        for needs in (("-ksp_norm_type", "none", "-ksp_max_it", 60, "-ksp_convergence_test", "skip"),
+                      ("-ksp_compute_singularvalues", "ascii:/dev/null")):
+            with self.subTest(needs):
+                alone = self.step(*options, *needs, *strong)
+                self.die(1, 55, *options, *needs, *weak)
+                self.assert_same_run(self.step(*options, *needs, *strong), alone)
+        self.assertEqual(self.files(), [])
+
     def test_a_singular_system_keeps_the_mean_of_todays_guess(self):
         line = "-ksp_rpipe_state_dir state -ksp_type rpipecg -singular -ksp_initial_guess_nonzero -guess"
         self.perturbed([f"{line} 3"])
@@ -140,6 +161,20 @@ class FastForward(ResumeCase):
         self.assertLessEqual(result["worst"], 1.1e-8)
         self.assertRegex("\n".join(result["said"]), "^cannot use .*numbered differently.*SCOTCH_PTHREAD_NUMBER=1.*$")
         self.assertEqual(self.files(), [])
+
+    def test_another_number_of_ranks_is_named_if_it_renumbers(self):
+        self.die(3, 5, "-n", 12, "-steps", 3, "-renumber")
+        result = self.step("-n", 12, "-steps", 3, "-renumber", "-launch", 1, ranks=1)
+        self.assertRegex(result["said"][0], "numbered differently with 1 rank than with the 2 that stored them$")
+
+    def test_solves_of_no_iteration_are_not_called_repeated(self):
+        options = (*STEADY, "-local", "-ksp_initial_guess_nonzero")
+        undisturbed = self.step(*options, "-ksp_converged_reason", ":reasons")
+        self.assertIn("iterations 0", (self.dir / "reasons").read_text())
+        self.die(40, BEFORE_THE_SOLVE, *options)
+        result = self.step(*options, env={"RPIPE_RESTART": 1})
+        self.assert_same_run(result, undisturbed)
+        self.assertRegex("\n".join(result["said"]), "^took up .*repeated: none$")
 
     def test_slow_iterations_are_checkpointed_by_the_clock(self):
         for method, pc in (("rpipecg", "gamg"), ("r2pipecg", "jacobi")):

@@ -171,3 +171,12 @@ class Files(ResumeCase):
         result = self.step(*options)
         self.assertRegex(result["said"][0], r"2 finished solves .*, a solve at iteration 20; .*repeated: none")
         self.assertAlmostEqual(result["conditions"] / plain["conditions"], 1, 3)
+
+    def test_files_of_format_version_3_still_open(self):
+        self.use_fixture("state-v3")
+        self.lose_host_of(0)
+        before, result = self.files(), self.step(*FIXTURE, "-ksp_rtol", 1.01e-8)
+        self.assertEqual((result["work"], self.files()), (result["iterations"], before))  # they are another job's
+        result = self.step(*FIXTURE, "-ksp_rtol", 1.01e-8, "-rpipe_job", "fixture")
+        self.assertRegex(result["said"][0], r"2 finished solves .*, a solve at iteration 1[0-9]; .*repeated: none")
+        self.assertEqual(self.files(), [])

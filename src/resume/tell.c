@@ -13,8 +13,8 @@ void RPipeTellStart(RPipeSeries *series, PetscInt ranks)
   }
   if (renumbered && renumbered->entries->parts != ranks)
     RPipeSayIf(series->speaks,
-               "cannot use the solves in %s: the unknowns are numbered differently on %lld ranks than on the %lld that stored them",
-               directory, (long long)ranks, (long long)renumbered->entries->parts);
+               "cannot use the solves in %s: the unknowns are numbered differently with %lld rank%s than with the %lld that stored them",
+               directory, (long long)ranks, ranks == 1 ? "" : "s", (long long)renumbered->entries->parts);
   else if (renumbered)
     RPipeSayIf(series->speaks,
                "cannot use the solves in %s: the unknowns are numbered differently in this launch; make the partition repeatable (with "

@@ -1,6 +1,7 @@
-/* Tables for what Resume decides without a message or a file: which stored solve matches, and whether it is taken. */
+/* Tables for what Resume decides without a message or a file: whose files they are, which stored solve matches, and whether it is taken. */
 #include "../support/support.h"
 #include "resume/catalog.h"
+#include "resume/command.h"
 #include "resume/uptake.h"
 
 #define ROWS(table) (int)(sizeof(table) / sizeof *(table))
@@ -114,6 +115,13 @@ static void CheckUptakes(void)
     {"it ran out in another system", USUAL(RAN_OUT, UNLIKE), RPIPE_REFUSED, RPIPE_RESUMED},
     {"a fixed count would repeat", USUAL(.usesTolerances = 0, .reason = KSP_CONVERGED_ITS), RPIPE_FINISHED, RPIPE_RESUMED},
     {"a fixed count would not", USUAL(UNLIKE, .usesTolerances = 0, .reason = KSP_CONVERGED_ITS), RPIPE_REFUSED, RPIPE_REFUSED},
+    {"another preconditioner's x passes", USUAL(.ofOtherPreconditioner = 1, .reason = KSP_CONVERGED_RTOL), RPIPE_FINISHED, RPIPE_RESTARTED},
+    {"it has no estimates", USUAL(.ofOtherPreconditioner = 1, .wantsEstimates = 1, .reason = KSP_CONVERGED_RTOL), RPIPE_REFUSED,
+     RPIPE_REFUSED},
+    {"its failure is not today's", USUAL(RAN_OUT, .ofOtherPreconditioner = 1), RPIPE_REFUSED, RPIPE_REFUSED},
+    {"nor is its fixed count", USUAL(.ofOtherPreconditioner = 1, .usesTolerances = 0, .reason = KSP_CONVERGED_ITS), RPIPE_REFUSED,
+     RPIPE_REFUSED},
+    {"another job's x is no start", USUAL(.ofOtherJob = 1, .identical = 0, .twoNorm = 0.1), RPIPE_REFUSED, RPIPE_REFUSED},
     {"version 1 of this solve", USUAL(.ofVersion1 = 1, .storedTwoNorm = 0, .norm = 2), RPIPE_REFUSED, RPIPE_RESUMED},
     {"version 1 of a near one", USUAL(UNLIKE, .ofVersion1 = 1, .storedTwoNorm = 0), RPIPE_RESTARTED, RPIPE_RESTARTED},
     {"version 1 of a far one", USUAL(UNLIKE, .ofVersion1 = 1, .storedTwoNorm = 0, .norm = 0.5), RPIPE_RESTARTED, RPIPE_REFUSED},
@@ -140,11 +148,88 @@ static void CheckUptakes(void)
   }
 }
 
+static void CheckRepeats(void)
+{
+#define SOLVE(...) \
+  { \
+    .serial = 3, .settings = 1, .identity = {.solver = 1, .bits = 2, .action = {1}, .rhs = {1}}, .preconditioner = {1}, .job = {"a"}, \
+    __VA_ARGS__ \
+  }
+  const RPipeEntry today = SOLVE(.identity.bits = 1);
+  const struct {
+    const char *what;
+    RPipeEntry  entry;
+    PetscBool   isRepeat, samePreconditioner;
+  } table[] = {
+    {"the same bits in any place", SOLVE(.identity.bits = 1, .serial = 9), 1, 1},
+    {"rounding in the same place", SOLVE(.identity.rhs.norm = 1 + 1e-13), 1, 1},
+    {"rounding in another place", SOLVE(.identity.rhs.norm = 1 + 1e-13, .serial = 4), 0, 1},
+    {"more than rounding", SOLVE(.identity.rhs.norm = 1 + 1e-11), 0, 1},
+    {"another guess", SOLVE(.identity.guess.norm = 1), 0, 1},
+    {"another tolerance", SOLVE(.identity.bits = 1, .settings = 2), 0, 1},
+    {"another preconditioner", SOLVE(.identity.bits = 1, .preconditioner.norm = 1.00001), 0, 0},
+    {"one that has moved with A", SOLVE(.identity.action.norm = 1.000001, .preconditioner.norm = 1.00001), 0, 1},
+    {"one that has failed", SOLVE(.preconditioner.norm = NAN), 0, 0},
+    {"an older version names none", SOLVE(.preconditioner.norm = 0, .job.name = ""), 1, 1},
+  };
+
+  for (int row = 0; row < ROWS(table); row++) {
+    Check(RPipeIsRepeat(&today, &table[row].entry) == table[row].isRepeat, table[row].what);
+    Check(RPipeHasSamePreconditioner(&today, &table[row].entry) == table[row].samePreconditioner, table[row].what);
+  }
+}
+
+static void CheckKinship(void)
+{
+  const RPipeJob writer = {"a", .command = 1, .launcher = 1};
+  const struct {
+    const char  *what;
+    RPipeOwnJob  own;
+    RPipeKinship kinship;
+  } table[] = {
+    {"the same name", {{"a", 2, 2}, .named = 1}, RPIPE_SAME_JOB},
+    {"another name", {{"b", 1, 1}, .named = 1, .relaunched = 1}, RPIPE_OTHER_JOB},
+    {"a relaunch", {{"a", 1, 1}, .relaunched = 1}, RPIPE_SAME_JOB},
+    {"a relaunch with other arguments", {{"b", 2, 1}, .relaunched = 1}, RPIPE_RERUN},
+    {"the relaunch of a rerun in one allocation", {{"a", 1, 2}, .relaunched = 1}, RPIPE_RERUN},
+    {"the next program of a script", {{"b", 2, 1}, .relaunched = 0}, RPIPE_OTHER_JOB},
+    {"a requeue", {{"a", 1, 2}, .requeued = 1}, RPIPE_SAME_JOB},
+    {"another job's requeue", {{"b", 1, 2}, .requeued = 1}, RPIPE_RERUN},
+    {"the same command again in one allocation", {{"a", 1, 0}, .requeued = 0}, RPIPE_RERUN},
+    {"another command", {{"b", 2, 2}, .relaunched = 1}, RPIPE_OTHER_JOB},
+  };
+
+  for (int row = 0; row < ROWS(table); row++) Check(RPipeJobKinship(&table[row].own, &writer) == table[row].kinship, table[row].what);
+}
+
+static uint64_t HashLine(const char line[])
+{
+  char words[128];
+
+  for (size_t i = 0; i <= strlen(line); i++) words[i] = (char)(line[i] == ' ' ? '\0' : line[i]);
+  return RPipeHashArguments(0, words, strlen(line) + 1);
+}
+
+static void CheckCommands(void)
+{
+  const char *const same[]  = {"mesh -dt -1 -ksp_rtol 1e-9", "mesh -ksp_monitor -dt -1", "-sub_pc_type icc mesh -dt -1",
+                               "mesh -dt -1 -heat_ksp_rpipe_fail 1@5 -pc_gamg_threshold -0.1", "-dll_append lib mesh -dt -1 -log_view"};
+  const char *const other[] = {
+    "mesh -dt -2",          "mesh -dt",    "grid -dt -1", "mesh -dt -1 -ts_type cn", "mesh -dt -1 -ksp_view --fast",
+    "mesh -dt -1 -npc_x 2", "me sh -dt -1"};
+
+  for (int row = 0; row < ROWS(same); row++) Check(HashLine(same[row]) == HashLine("mesh -dt -1"), same[row]);
+  for (int row = 0; row < ROWS(other); row++) Check(HashLine(other[row]) != HashLine("mesh -dt -1"), other[row]);
+}
+
 int main(int argc, char **argv)
 {
   PetscCall(PetscInitialize(&argc, &argv, NULL, NULL));
   PetscCall(CheckMatches());
   CheckUptakes();
+  CheckRepeats();
+  CheckKinship();
+  CheckCommands();
   PetscCall(PetscFinalize());
   return failures > 0;
 }

@@ -7,6 +7,7 @@
     -noise E                     A and b differ by this much from launch to launch, as in a parallel assembly
     -renumber                    every launch but the first numbers the unknowns backwards
     -changes                     the conductivity changes, and A is assembled, in each step
+    -power P                     scales the source from the second step on
     -projection                  one more solve comes before the steps
     -save K                      writes a restart file of its own every K steps, and starts from it if it is there
     -die L,STEP,WHEN,...         in launch L the last rank is killed in that step: at iteration WHEN, or as the negative codes say
@@ -29,13 +30,13 @@ enum {
 
 typedef struct {
   PetscInt  n, steps, save, launch, status, die[30], dieCount;
-  PetscReal mass, noise, nap;
+  PetscReal mass, noise, nap, power;
   PetscBool local, renumber, changes, projection, self;
   MPI_Comm  comm;
   int       rank, size;
   PetscInt  step, work;
 } Run;
-static Run run = {.n = 40, .steps = 20, .mass = 20, .dieCount = 30};
+static Run run = {.n = 40, .steps = 20, .mass = 20, .power = 1, .dieCount = 30};
 
 static void MaybeDie(PetscInt when)
 {
@@ -126,6 +127,7 @@ static PetscErrorCode ReadOptions(void)
   GET(Real, mass);
   GET(Real, noise);
   GET(Real, nap);
+  GET(Real, power);
   GET(Bool, local);
   GET(Bool, renumber);
   GET(Bool, changes);
@@ -231,6 +233,7 @@ int main(int argc, char **argv)
     if (run.changes) PetscCall(Assemble(A, source));
     /* The edge has the mass of the interior here, so with a large mass u grows without bound. The fixtures hold these systems. */
     PetscCall(VecWAXPY(b, run.mass / (PetscReal)(run.n * run.n), u, source));
+    if (run.step > 1 && run.power != 1) PetscCall(VecAXPY(b, run.power - 1, source));
     MaybeDie(BEFORE_THE_SOLVE);
     PetscCall(Solve(ksp, A, b, u, &seen));
     if (run.save && run.step % run.save == 0) PetscCall(UseRestartFile(FILE_MODE_WRITE, u));
