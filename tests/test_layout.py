@@ -42,6 +42,16 @@ class Layout(unittest.TestCase):
                 for other in set(re.findall(r'#include "(\w+)/', path.read_text())) - {folder}:
                     self.assertLess(TIERS[other], tier, f"{folder}/{path.name} includes {other}/")
 
+    def test_each_structure_has_one_owner(self):
+        secrets = {"ksp": r'KSP_RPipe|\bksp\)?->data\b|#include "ksp/(?!layer\.h|signature\.h)',
+                   "redundancy": r"->unused\b"}
+        for owner, secret in secrets.items():
+            knowing = {path.relative_to(SOURCE) for path in SOURCE.rglob("*.[ch]")
+                       if path.name != "compat.c" and re.search(secret, path.read_text())}
+            self.assertEqual({path.parts[0] for path in knowing}, {owner}, knowing)
+        for public in ("layer.h", "signature.h"):
+            self.assertNotRegex((SOURCE / "ksp" / public).read_text(), secrets["ksp"])
+
     def test_few_files_know_petscs_releases_and_private_structures(self):
         knowing = {str(path.relative_to(SOURCE)) for path in SOURCE.rglob("*.[ch]")
                    if re.search(r"PETSC_VERSION_(LT|LE|GE|GT|EQ)|petsc/private/(?!kspimpl)", path.read_text())}

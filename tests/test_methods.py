@@ -18,6 +18,9 @@ class Internals(Case):
     def test_lost_rows_find_owners(self):
         self.passes(1, "plan", "-test", "owners")
 
+    def test_the_tables_of_endings(self):
+        self.passes(1, "endings", count=2)
+
     def test_rebuilt_state_matches_the_lost_one(self):
         self.passes(4, "rebuilt")
 

@@ -1,5 +1,5 @@
-#include "ksp/cgcalls.h"
-#include "ksp/region.h"
+/* KSPCG's own functions and options, on an RPipe KSP. Each works, or is refused by name. */
+#include "ksp/solver.h"
 
 static PetscErrorCode SetType(KSP ksp, KSPCGType type)
 {
@@ -11,13 +11,13 @@ static PetscErrorCode SetType(KSP ksp, KSPCGType type)
 
 static PetscErrorCode SetRadius(KSP ksp, PetscReal radius)
 {
-  ((KSP_RPipe *)ksp->data)->options.radius = radius;
+  RPIPE(ksp)->options.radius = radius;
   return PETSC_SUCCESS;
 }
 
 static PetscErrorCode SetObjectiveTarget(KSP ksp, PetscReal target)
 {
-  ((KSP_RPipe *)ksp->data)->options.objectiveTarget = target;
+  RPIPE(ksp)->options.objectiveTarget = target;
   return PETSC_SUCCESS;
 }
 
@@ -26,7 +26,7 @@ static PetscErrorCode GetObjective(KSP ksp, PetscReal *objective)
   PetscFunctionBegin;
   PetscCheck(RPipeHasRegion(ksp), PETSC_COMM_SELF, PETSC_ERR_SUP, "KSPCGGetObjFcn(): %s has an objective only with a radius or a target",
              ((PetscObject)ksp)->type_name);
-  *objective = ((KSP_RPipe *)ksp->data)->objective;
+  *objective = RPIPE(ksp)->objective;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

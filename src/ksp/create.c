@@ -1,10 +1,5 @@
-#include "ksp/cgcalls.h"
-#include "ksp/create.h"
-#include "ksp/ending.h"
-#include "ksp/options.h"
-#include "ksp/report.h"
-#include "ksp/solve.h"
-#include "ksp/spectrum.h"
+/* The life of an RPipe KSP. */
+#include "ksp/solver.h"
 
 static PetscErrorCode KSPSetUp_RPipe(KSP ksp)
 {
@@ -33,7 +28,7 @@ static PetscErrorCode KSPReset_RPipe(KSP ksp)
   KSP_RPipe *rp = ksp->data;
 
   PetscFunctionBegin;
-  rp->showsOlder = PETSC_FALSE;
+  rp->stage = RPIPE_STAGE_IDLE;
   RPipeCallLayers(reset, ksp);
   PetscCall(RPipeStateDestroy(&rp->state));
   PetscCall(RPipePartnersDestroy(&rp->partners));

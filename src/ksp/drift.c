@@ -1,5 +1,8 @@
-#include "ksp/drift.h"
-#include "ksp/ending.h"
+/*
+  How far pipelining has taken the solve from plain CG, and how much the system minds. share/doc/method.md has the measurements
+  behind the limits. The steps' own reductions carry what is watched.
+*/
+#include "ksp/solver.h"
 
 /* A gap is the distance of r from b - Ax, relative to r. */
 static const PetscReal NEGLIGIBLE_GAP = 1e-10, SMALL_GAP = 1e-9, RUINOUS_GAP = 1e-2;
@@ -83,7 +86,7 @@ static void AddCoefficients(KSP_RPipe *rp, RPipeCoefficients now)
   rp->progress.roughness.squares += logarithm * logarithm;
 }
 
-void RPipeObserve(KSP ksp, const RPipeReport *report, PetscBool *needsReplacement)
+void RPipeObserve(KSP ksp, const RPipeReport *report, RPipeCause *cause)
 {
   KSP_RPipe *rp = ksp->data;
 
@@ -92,13 +95,13 @@ void RPipeObserve(KSP ksp, const RPipeReport *report, PetscBool *needsReplacemen
     rp->watch.latest = (RPipeCoefficients){0};
   }
   if (!(report->drift <= rp->watch.drift)) rp->watch.drift = report->drift;
-  if (!rp->state->method->safer || !rp->options.period) return;
-  if (DriftsTooFast(ksp)) *needsReplacement = PETSC_TRUE;
-  for (PetscInt k = 0; k < report->count && !*needsReplacement; k++) AddCoefficients(rp, report->coefficients[k]);
-  if (IsRough(&rp->progress)) *needsReplacement = PETSC_TRUE;
+  if (!RPipeCanStepDown(ksp) || !rp->options.period) return;
+  if (!*cause && DriftsTooFast(ksp)) *cause = RPIPE_CAUSE_ROUTINE;
+  for (PetscInt k = 0; k < report->count && !*cause; k++) AddCoefficients(rp, report->coefficients[k]);
+  if (!*cause && IsRough(&rp->progress)) *cause = RPIPE_CAUSE_ROUTINE;
 }
 
-static RPipeSafer ChooseSafer(KSP ksp)
+static RPipeSafer ChooseSafer(KSP ksp, RPipeCause cause)
 {
   const KSP_RPipe   *rp     = ksp->data;
   const RPipeMethod *method = rp->state->method;
@@ -107,21 +110,21 @@ static RPipeSafer ChooseSafer(KSP ksp)
   /* Values that disagree right after a replacement show an operator that is not symmetric or not linear. */
   if (IsRough(&rp->progress) || (!SinceReplacement(rp) && DriftsTooFast(ksp)))
     return method->minimizesResidual ? RPIPE_SAFER_PLAIN_CR : RPIPE_SAFER_PLAIN_CG;
-  return rp->watch.unsound || DriftsTooFast(ksp) ? method->safer : RPIPE_SAFER_NONE;
+  return cause == RPIPE_CAUSE_STALLED || cause == RPIPE_CAUSE_WRONG_SIGN || DriftsTooFast(ksp) ? method->safer : RPIPE_SAFER_NONE;
 }
 
 PetscBool RPipeIsAsPlain(KSP ksp)
 {
-  const RPipeState *s = ((KSP_RPipe *)ksp->data)->state;
+  const RPipeState *s = RPIPE(ksp)->state;
 
   return (PetscBool)(!s->method->safer || (s->iteration == 1 && s->step == 1 && s->method->iterationsInStep == 1));
 }
 
-PetscErrorCode RPipeChooseMethod(KSP ksp)
+PetscErrorCode RPipeChooseMethod(KSP ksp, RPipeCause cause)
 {
   KSP_RPipe     *rp       = ksp->data;
   RPipeProgress *progress = &rp->progress;
-  RPipeSafer     safer    = ChooseSafer(ksp);
+  RPipeSafer     safer    = ChooseSafer(ksp, cause);
   PetscBool      linear   = PETSC_TRUE;
 
   PetscFunctionBegin;

@@ -1,10 +1,8 @@
+/* Carries out the failures of -ksp_rpipe_fail. */
 #include <signal.h>
 #include "comm/launch.h"
 #include "comm/world.h"
-#include "ksp/drill.h"
-#include "ksp/replace.h"
-#include "ksp/report.h"
-#include "ksp/restore.h"
+#include "ksp/solver.h"
 
 static PetscBool killsDisarmed;
 
@@ -35,7 +33,8 @@ static PetscErrorCode Forget(KSP ksp)
   PetscFunctionBegin;
   PetscCall(RPipeStateWipe(rp->state));
   PetscCall(RPipeReplicasDropAll(rp->replicas, RPIPE_KIND_CHECKPOINT));
-  PetscCall(RPipeBufferDestroyList(&rp->replicas->unused[RPIPE_KIND_CHECKPOINT]));
+  for (RPipeBuffer *dropped; (dropped = RPipeReplicasReuse(rp->replicas, RPIPE_KIND_CHECKPOINT));)
+    PetscCall(RPipeBufferDestroyList(&dropped));
   PetscCall(RPipeLanczosDestroy(&rp->lanczos));
   memset(&rp->progress, 0xff, sizeof rp->progress);
   memset(&rp->journal, 0xff, sizeof rp->journal);

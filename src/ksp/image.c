@@ -1,4 +1,11 @@
-#include "ksp/image.h"
+/* Images of the method between two steps. */
+#include "ksp/solver.h"
+
+/* What goes before the image. */
+typedef struct {
+  char       release[24];
+  PetscInt64 reported;
+} Preface;
 
 /* What must be the same in the solve that takes an image. */
 typedef struct {
@@ -39,62 +46,9 @@ static Vec Carried(const RPipeState *s, PetscInt index)
   return v == s->scratch[0] || v == s->scratch[1] ? NULL : v;
 }
 
-PetscErrorCode RPipeImagePack(KSP ksp, RPipeBuffer *buffer)
-{
-  const KSP_RPipe  *rp     = ksp->data;
-  const RPipeState *s      = rp->state;
-  Header            header = {.progress = rp->progress, .watch = rp->watch, .iteration = s->iteration, .step = s->step, .gamma = s->gamma};
-
-  PetscFunctionBegin;
-  PetscCall(GetShape(rp, &header.shape));
-  memcpy(header.local, s->local, sizeof header.local);
-  PetscCall(RPipeBufferExpect(buffer, (size_t)(header.shape.vectors * header.shape.rowBytes)));
-  PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
-  PetscCall(RPipeBufferPut(buffer, (char *)s->data + s->method->scalarsOffset, s->method->dataSize - s->method->scalarsOffset));
-  for (PetscInt i = -1; i < s->usedCount; i++)
-    if (Carried(s, i)) PetscCall(RPipeBufferPutVec(buffer, Carried(s, i)));
-  PetscCall(RPipeLanczosPack(&rp->lanczos, buffer));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode RPipeImageUnpack(KSP ksp, RPipeBuffer *buffer, PetscBool apply, PetscBool *fits)
-{
-  KSP_RPipe    *rp = ksp->data;
-  RPipeState   *s  = rp->state;
-  const Header *header;
-  const void   *scalars;
-  Shape         shape;
-  size_t        bytes;
-
-  PetscFunctionBegin;
-  PetscCall(GetShape(rp, &shape));
-  PetscCall(RPipeBufferNext(buffer, &header, &bytes));
-  *fits = (PetscBool)(bytes == sizeof *header && !memcmp(&header->shape, &shape, sizeof shape));
-  if (!*fits || !apply) PetscFunctionReturn(PETSC_SUCCESS);
-  rp->progress  = header->progress;
-  rp->watch     = header->watch;
-  s->iteration  = header->iteration;
-  s->step       = header->step;
-  s->gamma      = header->gamma;
-  s->unanchored = PETSC_TRUE;
-  memcpy(s->local, header->local, sizeof s->local);
-  PetscCall(RPipeBufferNext(buffer, &scalars, &bytes));
-  PetscCall(PetscMemcpy((char *)s->data + s->method->scalarsOffset, scalars, bytes));
-  for (PetscInt i = -1; i < s->usedCount; i++)
-    if (Carried(s, i)) PetscCall(RPipeBufferNextVec(buffer, Carried(s, i)));
-  PetscCall(RPipeLanczosUnpack(&rp->lanczos, buffer));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-/* What goes before the image. */
-typedef struct {
-  char       release[24];
-  PetscInt64 reported;
-} Preface;
-
 PetscErrorCode RPipeImageBytes(KSP ksp, double *bytes)
 {
-  const RPipeState *s = ((KSP_RPipe *)ksp->data)->state;
+  const RPipeState *s = RPIPE(ksp)->state;
   PetscInt          rows;
 
   PetscFunctionBegin;
@@ -105,33 +59,56 @@ PetscErrorCode RPipeImageBytes(KSP ksp, double *bytes)
 
 PetscErrorCode RPipeImageSave(KSP ksp, RPipeBuffer *buffer)
 {
-  const Preface preface = {RPIPE_VERSION, ((KSP_RPipe *)ksp->data)->journal.reported};
+  const KSP_RPipe  *rp      = ksp->data;
+  const RPipeState *s       = rp->state;
+  const Preface     preface = {RPIPE_VERSION, rp->journal.reported};
+  Header            header  = {.progress = rp->progress, .watch = rp->watch, .iteration = s->iteration, .step = s->step, .gamma = s->gamma};
 
   PetscFunctionBegin;
+  PetscCall(GetShape(rp, &header.shape));
+  memcpy(header.local, s->local, sizeof header.local);
   PetscCall(RPipeBufferPut(buffer, &preface, sizeof preface));
-  PetscCall(RPipeImagePack(ksp, buffer));
+  PetscCall(RPipeBufferExpect(buffer, (size_t)(header.shape.vectors * header.shape.rowBytes)));
+  PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
+  PetscCall(RPipeBufferPut(buffer, (char *)s->data + s->method->scalarsOffset, s->method->dataSize - s->method->scalarsOffset));
+  for (PetscInt i = -1; i < s->usedCount; i++)
+    if (Carried(s, i)) PetscCall(RPipeBufferPutVec(buffer, Carried(s, i)));
+  PetscCall(RPipeLanczosPack(&rp->lanczos, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeImageLoad(KSP ksp, RPipeBuffer *buffer)
 {
   KSP_RPipe     *rp      = ksp->data;
+  RPipeState    *s       = rp->state;
   const Preface *preface = NULL;
-  PetscBool      fits    = PETSC_FALSE;
-  size_t         bytes   = 0;
+  const Header  *header  = NULL;
+  const void    *scalars;
+  Shape          shape;
+  size_t         bytes = 0;
 
   PetscFunctionBegin;
+  PetscCall(GetShape(rp, &shape));
   if (buffer->cursor < buffer->size) PetscCall(RPipeBufferNext(buffer, &preface, &bytes));
-  const size_t image = buffer->cursor;
+  if (preface && bytes == sizeof *preface && !strncmp(preface->release, RPIPE_VERSION, sizeof preface->release) &&
+      buffer->cursor < buffer->size)
+    PetscCall(RPipeBufferNext(buffer, &header, &bytes));
+  int fits = header && bytes == sizeof *header && !memcmp(&header->shape, &shape, sizeof shape);
 
-  if (preface && bytes == sizeof *preface && !strncmp(preface->release, RPIPE_VERSION, sizeof preface->release) && image < buffer->size)
-    PetscCall(RPipeImageUnpack(ksp, buffer, PETSC_FALSE, &fits));
-  int everywhere = fits;
-
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &everywhere, 1, MPI_INT, MPI_MIN, rp->partners->comm));
-  if (!fits || !everywhere) PetscFunctionReturn(PETSC_SUCCESS);
-  buffer->cursor = image;
-  PetscCall(RPipeImageUnpack(ksp, buffer, PETSC_TRUE, &fits));
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &fits, 1, MPI_INT, MPI_MIN, rp->partners->comm));
+  if (!header || !fits) PetscFunctionReturn(PETSC_SUCCESS);
   rp->journal.reported = (PetscInt)preface->reported;
+  rp->progress         = header->progress;
+  rp->watch            = header->watch;
+  s->iteration         = header->iteration;
+  s->step              = header->step;
+  s->gamma             = header->gamma;
+  s->recallable        = PETSC_FALSE;
+  memcpy(s->local, header->local, sizeof s->local);
+  PetscCall(RPipeBufferNext(buffer, &scalars, &bytes));
+  PetscCall(PetscMemcpy((char *)s->data + s->method->scalarsOffset, scalars, bytes));
+  for (PetscInt i = -1; i < s->usedCount; i++)
+    if (Carried(s, i)) PetscCall(RPipeBufferNextVec(buffer, Carried(s, i)));
+  PetscCall(RPipeLanczosUnpack(&rp->lanczos, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

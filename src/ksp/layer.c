@@ -1,28 +1,19 @@
 /* What a layer may read, and how it starts, ends or hands over a solve. */
-#include "ksp/ending.h"
-#include "ksp/report.h"
+#include "ksp/solver.h"
 
-#define DEFINE_GETTER(Type, Name, member) \
+#define DEFINE_GETTER(Type, Name, value) \
   Type RPipeGet##Name(KSP ksp) \
   { \
-    return ((KSP_RPipe *)ksp->data)->member; \
+    return value; \
   }
-DEFINE_GETTER(RPipeTerms, Terms, terms)
-DEFINE_GETTER(RPipeGeneration, Generation, generation)
-DEFINE_GETTER(const RPipeState *, State, state)
-DEFINE_GETTER(const RPipePartners *, Partners, partners)
-DEFINE_GETTER(RPipeReplicas *, Replicas, replicas)
-DEFINE_GETTER(KSP, CustomLocalKSP, local)
-
-const RPipeProgress *RPipeGetProgress(KSP ksp)
-{
-  return &((KSP_RPipe *)ksp->data)->progress;
-}
-
-RPipeLanczos *RPipeGetLanczos(KSP ksp)
-{
-  return &((KSP_RPipe *)ksp->data)->lanczos;
-}
+DEFINE_GETTER(RPipeTerms, Terms, RPIPE(ksp)->terms)
+DEFINE_GETTER(RPipeGeneration, Generation, RPIPE(ksp)->generation)
+DEFINE_GETTER(const RPipeProgress *, Progress, &RPIPE(ksp)->progress)
+DEFINE_GETTER(const RPipeState *, State, RPIPE(ksp)->state)
+DEFINE_GETTER(const RPipePartners *, Partners, RPIPE(ksp)->partners)
+DEFINE_GETTER(RPipeReplicas *, Replicas, RPIPE(ksp)->replicas)
+DEFINE_GETTER(RPipeLanczos *, Lanczos, &RPIPE(ksp)->lanczos)
+DEFINE_GETTER(KSP, CustomLocalKSP, RPIPE(ksp)->local)
 
 void RPipeAddTerms(KSP ksp, RPipeTerms terms)
 {
@@ -35,12 +26,12 @@ void RPipeAddTerms(KSP ksp, RPipeTerms terms)
 
 PetscErrorCode RPipeResidualTwoNorm(KSP ksp, PetscReal *norm)
 {
-  const KSP_RPipe  *rp = ksp->data;
-  const RPipeState *s  = rp->state;
+  const RPipeState *s = RPIPE(ksp)->state;
+  const Vec         r = RPIPE(ksp)->stage == RPIPE_STAGE_RECOVERING ? s->scratch[0] : s->r;
 
   PetscFunctionBegin;
-  if (rp->times.pending) PetscCall(RPipeResidual(s, s->x, s->scratch[0]));
-  PetscCall(VecNorm(rp->times.pending ? s->scratch[0] : s->r, NORM_2, norm));
+  if (r != s->r) PetscCall(RPipeResidual(s, s->x, r));
+  PetscCall(VecNorm(r, NORM_2, norm));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -52,6 +43,7 @@ PetscErrorCode RPipeTestSolution(KSP ksp, RPipeSolution solution, PetscBool mayB
   PetscBool           attained = PETSC_FALSE;
 
   PetscFunctionBegin;
+  RPipeAssertStage(ksp, RPIPE_STAGE_BEGINNING);
   rp->progress.initialNorm = solution.initialNorm < 0 ? solution.norm : solution.initialNorm;
   PetscCall(RPipeReplayFirstTest(ksp));
   if (mayLook) PetscCall(VecSwap(solution.x, ksp->vec_sol));
@@ -73,11 +65,12 @@ PetscErrorCode RPipeFinishWith(KSP ksp, RPipeSolution solution, KSPConvergedReas
   const PetscBool hasNorms = (PetscBool)(ksp->normtype != KSP_NORM_NONE);
 
   PetscFunctionBegin;
+  RPipeAssertStage(ksp, RPIPE_STAGE_BEGINNING);
   PetscCall(VecCopy(solution.x, ksp->vec_sol));
   ksp->its    = solution.iterations;
   ksp->rnorm  = hasNorms ? solution.norm : 0;
   ksp->reason = reason;
-  if (reason == KSP_CONVERGED_HAPPY_BREAKDOWN) ((KSP_RPipe *)ksp->data)->remark = "the stored solution is as accurate as can be attained";
+  if (reason == KSP_CONVERGED_HAPPY_BREAKDOWN) RPIPE(ksp)->remark = "the stored solution is as accurate as can be attained";
   if (solution.initialNorm >= 0) PetscCall(KSPLogResidualHistory(ksp, hasNorms ? solution.initialNorm : 0));
   PetscCall(KSPLogResidualHistory(ksp, ksp->rnorm));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -89,10 +82,11 @@ PetscErrorCode RPipeStartFrom(KSP ksp, Vec x, const RPipeProgress *progress)
   const PetscInt iteration = (PetscInt)progress->iteration;
 
   PetscFunctionBegin;
+  RPipeAssertStage(ksp, RPIPE_STAGE_BEGINNING);
   PetscCall(VecCopy(x, rp->state->x));
   rp->progress = *progress;
   PetscCall(RPipeReplayFirstTest(ksp));
-  PetscCall(RPipeAddRecord(ksp, (RPipeRecord){.failedAt = iteration, .resumedAt = iteration, .strategy = KSP_RPIPE_RECOVERY_ROLLBACK}));
+  PetscCall(RPipeOpenRecord(ksp, (RPipeRecord){.failedAt = iteration, .resumedAt = iteration, .strategy = KSP_RPIPE_RECOVERY_ROLLBACK}));
   rp->journal.reported = iteration - 1;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -147,7 +141,7 @@ PetscErrorCode RPipeCopyOutcome(KSP finisher, KSP beginner)
   beginner->reason = finisher->reason;
   beginner->its    = finisher->its;
   beginner->rnorm  = finisher->rnorm;
-  to->showsOlder   = PETSC_FALSE;
+  to->stage        = RPIPE_STAGE_IDLE;
   to->journal      = from->journal;
   to->objective    = from->objective;
   for (PetscInt k = 0; k < from->lanczos.count; k++) PetscCall(RPipeLanczosSet(&to->lanczos, k, from->lanczos.entries[k]));

@@ -1,25 +1,16 @@
+/* The solver's options, with their setters and getters. */
 #include "comm/world.h"
-#include "ksp/cgcalls.h"
-#include "ksp/options.h"
+#include "ksp/solver.h"
 
 const char *const KSPRPipeRecoveries[] = {"reconstruct", "rollback", "KSPRPipeRecovery", "KSP_RPIPE_RECOVERY_", NULL};
 const char *const KSPRPipeFailModes[]  = {"wipe", "kill", "KSPRPipeFailMode", "KSP_RPIPE_FAIL_", NULL};
 
 #define COMM(ksp) PetscObjectComm((PetscObject)(ksp))
-#define DATA(ksp) ((KSP_RPipe *)(ksp)->data)
-
-static PetscMPIInt Size(KSP ksp)
-{
-  PetscMPIInt size = 1;
-
-  MPI_Comm_size(COMM(ksp), &size);
-  return size;
-}
 
 /* The ranks that options may count on. Those that were right for the job stay valid after it has shrunk. */
 static PetscMPIInt AdmittedSize(KSP ksp)
 {
-  return Size(ksp) + RPipeWorldLastRepair()->deaths;
+  return RPipeSize(ksp) + RPipeWorldLastRepair()->deaths;
 }
 
 PetscErrorCode KSPRPipeSetCopies(KSP ksp, PetscInt copies)
@@ -29,16 +20,8 @@ PetscErrorCode KSPRPipeSetCopies(KSP ksp, PetscInt copies)
   PetscValidLogicalCollectiveInt(ksp, copies, 2);
   PetscCheck(copies >= 0 && copies < AdmittedSize(ksp), COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE,
              "-ksp_rpipe_copies %" PetscInt_FMT " is out of range: each copy needs another rank, so with %d ranks it is from 0 to %d",
-             copies, Size(ksp), Size(ksp) - 1);
-  DATA(ksp)->options.copies = copies;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode KSPRPipeGetCopies(KSP ksp, PetscInt *copies)
-{
-  PetscFunctionBegin;
-  RPIPE_BEGIN_GETTER(ksp, copies);
-  *copies = RPipeCopies(ksp);
+             copies, RPipeSize(ksp), RPipeSize(ksp) - 1);
+  RPIPE(ksp)->options.copies = copies;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -49,16 +32,8 @@ PetscErrorCode KSPRPipeSetRecovery(KSP ksp, KSPRPipeRecovery recovery)
   PetscValidLogicalCollectiveEnum(ksp, recovery, 2);
   PetscCheck((unsigned)recovery <= KSP_RPIPE_RECOVERY_ROLLBACK, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE, "%d is not a KSPRPipeRecovery",
              (int)recovery);
-  DATA(ksp)->options.recovery        = recovery;
-  DATA(ksp)->options.recoveryIsNamed = PETSC_TRUE;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode KSPRPipeGetRecovery(KSP ksp, KSPRPipeRecovery *recovery)
-{
-  PetscFunctionBegin;
-  RPIPE_BEGIN_GETTER(ksp, recovery);
-  *recovery = DATA(ksp)->options.recovery;
+  RPIPE(ksp)->options.recovery        = recovery;
+  RPIPE(ksp)->options.recoveryIsNamed = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -69,15 +44,7 @@ PetscErrorCode KSPRPipeSetReplaceEvery(KSP ksp, PetscInt period)
   PetscValidLogicalCollectiveInt(ksp, period, 2);
   PetscCheck(period >= 0, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE, "-ksp_rpipe_replace_every %" PetscInt_FMT " is negative; 0 means never",
              period);
-  DATA(ksp)->options.period = period;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode KSPRPipeGetReplaceEvery(KSP ksp, PetscInt *period)
-{
-  PetscFunctionBegin;
-  RPIPE_BEGIN_GETTER(ksp, period);
-  *period = DATA(ksp)->options.period;
+  RPIPE(ksp)->options.period = period;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -85,15 +52,7 @@ PetscErrorCode KSPRPipeSetFail(KSP ksp, const char failures[])
 {
   PetscFunctionBegin;
   RPIPE_BEGIN_SETTER(ksp);
-  PetscCall(RPipeFaultsSet(&DATA(ksp)->faults, COMM(ksp), failures, AdmittedSize(ksp)));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode KSPRPipeGetFail(KSP ksp, const char *failures[])
-{
-  PetscFunctionBegin;
-  RPIPE_BEGIN_GETTER(ksp, failures);
-  *failures = DATA(ksp)->faults.text;
+  PetscCall(RPipeFaultsSet(&RPIPE(ksp)->faults, COMM(ksp), failures, AdmittedSize(ksp)));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -103,15 +62,7 @@ PetscErrorCode KSPRPipeSetFailMode(KSP ksp, KSPRPipeFailMode mode)
   RPIPE_BEGIN_SETTER(ksp);
   PetscValidLogicalCollectiveEnum(ksp, mode, 2);
   PetscCheck((unsigned)mode <= KSP_RPIPE_FAIL_KILL, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE, "%d is not a KSPRPipeFailMode", (int)mode);
-  DATA(ksp)->options.failMode = mode;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode KSPRPipeGetFailMode(KSP ksp, KSPRPipeFailMode *mode)
-{
-  PetscFunctionBegin;
-  RPIPE_BEGIN_GETTER(ksp, mode);
-  *mode = DATA(ksp)->options.failMode;
+  RPIPE(ksp)->options.failMode = mode;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -120,15 +71,7 @@ PetscErrorCode KSPRPipeSetMonitor(KSP ksp, PetscBool monitor)
   PetscFunctionBegin;
   RPIPE_BEGIN_SETTER(ksp);
   PetscValidLogicalCollectiveBool(ksp, monitor, 2);
-  DATA(ksp)->options.monitor = monitor;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode KSPRPipeGetMonitor(KSP ksp, PetscBool *monitor)
-{
-  PetscFunctionBegin;
-  RPIPE_BEGIN_GETTER(ksp, monitor);
-  *monitor = DATA(ksp)->options.monitor;
+  RPIPE(ksp)->options.monitor = monitor;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -137,17 +80,25 @@ PetscErrorCode KSPRPipeSetStrict(KSP ksp, PetscBool strict)
   PetscFunctionBegin;
   RPIPE_BEGIN_SETTER(ksp);
   PetscValidLogicalCollectiveBool(ksp, strict, 2);
-  DATA(ksp)->options.strict = strict;
+  RPIPE(ksp)->options.strict = strict;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode KSPRPipeGetStrict(KSP ksp, PetscBool *strict)
-{
-  PetscFunctionBegin;
-  RPIPE_BEGIN_GETTER(ksp, strict);
-  *strict = DATA(ksp)->options.strict;
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
+#define DEFINE_GETTER(function, Type, value) \
+  PetscErrorCode function(KSP ksp, Type result[]) \
+  { \
+    PetscFunctionBegin; \
+    RPIPE_BEGIN_GETTER(ksp, result); \
+    *result = (value); \
+    PetscFunctionReturn(PETSC_SUCCESS); \
+  }
+DEFINE_GETTER(KSPRPipeGetCopies, PetscInt, RPipeCopies(ksp))
+DEFINE_GETTER(KSPRPipeGetRecovery, KSPRPipeRecovery, RPIPE(ksp)->options.recovery)
+DEFINE_GETTER(KSPRPipeGetReplaceEvery, PetscInt, RPIPE(ksp)->options.period)
+DEFINE_GETTER(KSPRPipeGetFail, const char *, RPIPE(ksp)->faults.text)
+DEFINE_GETTER(KSPRPipeGetFailMode, KSPRPipeFailMode, RPIPE(ksp)->options.failMode)
+DEFINE_GETTER(KSPRPipeGetMonitor, PetscBool, RPIPE(ksp)->options.monitor)
+DEFINE_GETTER(KSPRPipeGetStrict, PetscBool, RPIPE(ksp)->options.strict)
 
 /* It has a PC type only if the options give it one. An inexact preconditioner then gets CG around it. */
 PetscErrorCode RPipeCreateLocalKSP(KSP ksp, KSP *local)
@@ -188,8 +139,8 @@ PetscErrorCode KSPRPipeGetLocalKSP(KSP ksp, KSP *local)
 {
   PetscFunctionBegin;
   RPIPE_BEGIN_GETTER(ksp, local);
-  if (!DATA(ksp)->local) PetscCall(CreateTypicalLocalKSP(ksp, &DATA(ksp)->local));
-  *local = DATA(ksp)->local;
+  if (!RPIPE(ksp)->local) PetscCall(CreateTypicalLocalKSP(ksp, &RPIPE(ksp)->local));
+  *local = RPIPE(ksp)->local;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -1,4 +1,5 @@
-#include "ksp/region.h"
+/* KSPCG's trust region, after Steihaug and Toint. It needs inner products with x in each iteration, so it takes plain CG steps. */
+#include "ksp/solver.h"
 
 enum {
   XX,
@@ -11,7 +12,7 @@ enum {
 
 PetscBool RPipeHasRegion(KSP ksp)
 {
-  const RPipeOptions *options = &((KSP_RPipe *)ksp->data)->options;
+  const RPipeOptions *options = &RPIPE(ksp)->options;
 
   return (PetscBool)(options->radius > 0 || options->objectiveTarget < 0 || RPipeAcceptsNegativeCurvature(ksp));
 }

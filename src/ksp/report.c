@@ -1,5 +1,6 @@
+/* What the user is told about recoveries: the monitor, the view and the getters. */
 #include "comm/world.h"
-#include "ksp/report.h"
+#include "ksp/solver.h"
 
 PetscErrorCode RPipeMonitor(KSP ksp, const char format[], ...)
 {
@@ -11,7 +12,7 @@ PetscErrorCode RPipeMonitor(KSP ksp, const char format[], ...)
   vsnprintf(line, sizeof line, format, arguments); /* NOLINT(clang-analyzer-valist.Uninitialized): it is started above */
   va_end(arguments);
   PetscCall(PetscInfo(ksp, "%s\n", line));
-  if (((KSP_RPipe *)ksp->data)->options.monitor)
+  if (RPIPE(ksp)->options.monitor)
     PetscCall(PetscPrintf(PetscObjectComm((PetscObject)ksp), "%*sRPipe %s\n", 2 * (int)((PetscObject)ksp)->tablevel, "", line));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -26,18 +27,17 @@ static const char *Describe(const RPipeRecord *record, char text[], size_t size)
   return text;
 }
 
-PetscErrorCode RPipeAddRecord(KSP ksp, RPipeRecord record)
+PetscErrorCode RPipeOpenRecord(KSP ksp, RPipeRecord record)
 {
   KSP_RPipe *rp = ksp->data;
 
   PetscFunctionBegin;
   PetscCall(PetscRealloc((rp->journal.recordCount + 1) * sizeof record, &rp->records));
   rp->records[rp->journal.recordCount++] = record;
-  rp->times.pending                      = PETSC_TRUE;
+  rp->stage                              = RPIPE_STAGE_RECOVERING;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Called once the solve is protected again. */
 PetscErrorCode RPipeCloseRecord(KSP ksp)
 {
   KSP_RPipe        *rp = ksp->data;
@@ -46,7 +46,7 @@ PetscErrorCode RPipeCloseRecord(KSP ksp)
   double spans[4] = {t->died > 0 ? t->noticed - t->died : 0, t->repaired - t->noticed, t->restored - t->repaired, RPipeNow() - t->restored};
 
   PetscFunctionBegin;
-  if (!t->pending) PetscFunctionReturn(PETSC_SUCCESS);
+  RPipeAssertStage(ksp, RPIPE_STAGE_RECOVERING);
   RPipeRecord *record = &rp->records[rp->journal.recordCount - 1];
 
   /* A rank that waits for another counts that time in a later span, so the spans are those of one rank: the slowest. */
@@ -102,7 +102,7 @@ PetscErrorCode KSPRPipeGetRecoveryCount(KSP ksp, PetscInt *count)
   PetscFunctionBegin;
   PetscValidHeaderSpecific(ksp, KSP_CLASSID, 1);
   PetscAssertPointer(count, 2);
-  *count = RPipeData(ksp) ? RPipeData(ksp)->journal.recordCount : 0;
+  *count = RPipeIsOwnType(ksp) ? RPIPE(ksp)->journal.recordCount : 0;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -115,7 +115,7 @@ PetscErrorCode KSPRPipeGetRecoveryInfo(KSP ksp, PetscInt i, PetscInt *iteration,
   PetscCall(KSPRPipeGetRecoveryCount(ksp, &count));
   PetscCheck(i >= 0 && i < count, PETSC_COMM_SELF, PETSC_ERR_ARG_OUTOFRANGE,
              "There is no recovery %" PetscInt_FMT "; the latest solve had %" PetscInt_FMT, i, count);
-  const RPipeRecord *record = &RPipeData(ksp)->records[i];
+  const RPipeRecord *record = &RPIPE(ksp)->records[i];
 
   if (iteration) *iteration = record->failedAt;
   if (ranks) *ranks = record->ranks;

@@ -1,10 +1,7 @@
+/* Puts the solve back on its feet after a failure, real or wiped: by reconstruction if it can, or else from the checkpoint. */
 #include "comm/world.h"
-#include "ksp/ending.h"
-#include "ksp/options.h"
-#include "ksp/report.h"
-#include "ksp/restore.h"
 #include "ksp/signature.h"
-#include "ksp/strategy.h"
+#include "ksp/solver.h"
 
 typedef struct {
   RPipeJournal journal;
@@ -53,7 +50,7 @@ static PetscErrorCode UnpackJournal(RPipeBuffer *buffer, KSP ksp)
 /* All take the journal of the survivor that has reported least, so that collective monitors stay in step. */
 static PetscErrorCode ShareJournal(KSP ksp, KSP survivor)
 {
-  const RPipePartners *b        = ((KSP_RPipe *)ksp->data)->partners;
+  const RPipePartners *b        = RPIPE(ksp)->partners;
   const KSP_RPipe     *before   = survivor ? survivor->data : NULL;
   RPipeBuffer         *buffer   = NULL;
   PetscMPIInt          least[2] = {before ? (PetscMPIInt)before->journal.reported : INT_MAX, b->placement.rank}, size;
@@ -73,7 +70,7 @@ static PetscErrorCode ShareJournal(KSP ksp, KSP survivor)
 
 /* Where the survivors stand. Each field is a maximum over them. */
 typedef struct {
-  PetscInt unsteady, iteration, step, minusWholeStep, history;
+  PetscInt replacing, iteration, step, minusWholeStep, history;
 } Position;
 
 /* The newest step whose copies all survivors hold, or why there is none to rebuild. */
@@ -84,7 +81,7 @@ static const char *ChooseStep(KSP ksp, const Position *position, PetscInt *step)
   *step = -position->minusWholeStep;
   if (!rp->state->method->chainLength) return "plain steps send no copies";
   if (!position->history) return rp->whyNoCopies ? rp->whyNoCopies : "no copies were sent";
-  if (position->unsteady) return "the failure interrupted a replacement";
+  if (position->replacing) return "the failure interrupted a replacement";
   if (*step < 1) return "the failure fell on a checkpoint, which is exact";
   if (position->step - *step >= position->history) return "the survivors are too far apart";
   return NULL;
@@ -126,10 +123,14 @@ PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeSnapshot *checkpoi
   PetscInt          step     = 0;
 
   PetscFunctionBegin;
+  PetscAssert(wiped ? checkpoint->generation.epoch == rp->generation.epoch : checkpoint->generation.epoch < rp->generation.epoch,
+              PETSC_COMM_SELF, PETSC_ERR_PLIB, "A death begins an epoch, and a wipe does not");
+  PetscAssert(!before || before->generation.epoch == checkpoint->generation.epoch, PETSC_COMM_SELF, PETSC_ERR_PLIB,
+              "The survivor is not of the checkpoint's epoch");
   PetscCall(PetscLogEventBegin(RPIPE_Recover, ksp, 0, 0, 0));
   if (old)
-    position = (Position){!old->steady || old->unanchored || !RPipeIsSameGeneration(before->generation, checkpoint->generation),
-                          old->iteration, old->step, old->scatter ? -old->scatter->wholeStep : 0, old->scatter ? old->history : 0};
+    position = (Position){!old->recallable || !RPipeIsSameGeneration(before->generation, checkpoint->generation), old->iteration, old->step,
+                          old->scatter ? -old->scatter->wholeStep : 0, old->scatter ? old->history : 0};
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &position, sizeof position / sizeof(PetscInt), MPIU_INT, MPI_MAX, rp->partners->comm));
   RPipeProgress saved;
 
@@ -161,7 +162,7 @@ PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeSnapshot *checkpoi
   rp->journal.deaths     = RPipeWorldLastRepair()->deaths;
   rp->journal.injectedAt = -1;
   if (why) PetscCall(PetscStrncpy(record.why, why, sizeof record.why));
-  PetscCall(RPipeAddRecord(ksp, record));
+  PetscCall(RPipeOpenRecord(ksp, record));
   PetscCall(PetscLogEventEnd(RPIPE_Recover, ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -169,7 +170,7 @@ PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeSnapshot *checkpoi
 /* The new preconditioner may have another scale, say if the old one was lagged, and the tolerance must not become easier by it. */
 static void Rescale(KSP ksp, PetscReal factor)
 {
-  RPipeProgress   *p       = &((KSP_RPipe *)ksp->data)->progress;
+  RPipeProgress   *p       = &RPIPE(ksp)->progress;
   PetscReal *const norms[] = {&ksp->rnorm0,    &p->initialNorm, &p->floor,          &p->normAtFloor,
                               &p->refutedNorm, &p->bestNorm,    &p->bestNormAtProbe};
 
@@ -185,6 +186,7 @@ PetscErrorCode RPipeContinue(KSP ksp, KSP survivor, const RPipeSnapshot *checkpo
   RPipeSignature         now;
 
   PetscFunctionBegin;
+  RPipeAssertStage(ksp, RPIPE_STAGE_BEGINNING);
   PetscCall(RPipeMeasureB(ksp, &now));
   rp->times =
     (RPipeTimes){.died = before ? before->times.died : 0, .noticed = repair->noticed, .repaired = repair->repaired, .restored = RPipeNow()};

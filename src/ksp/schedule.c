@@ -1,6 +1,5 @@
-#include "ksp/drift.h"
-#include "ksp/ending.h"
-#include "ksp/schedule.h"
+/* When the residual is replaced, and whether by b - Ax; and when the test comes before the step. */
+#include "ksp/solver.h"
 
 /*
   Within this factor of the floor, b - Ax is so much rounding error that putting it in r's place would wreck convergence. From
@@ -19,6 +18,24 @@ PetscBool RPipeReplacementIsDue(KSP ksp)
   const PetscInt   period = rp->options.period, now = rp->state->iteration, last = (PetscInt)rp->progress.iteration;
 
   return (PetscBool)(period && (now / period > last / period || (period - now % period > PATIENCE && RPipeHasDrifted(ksp))));
+}
+
+/* The residual tends to fall faster towards the end, so the last fall counts for more than itself. */
+PetscBool RPipeExpectsEnd(KSP ksp)
+{
+  const KSP_RPipe  *rp        = ksp->data;
+  const RPipeWatch *watch     = &rp->watch;
+  const PetscInt    iteration = rp->state->iteration, before = rp->iterationsBefore;
+
+  if (!RPipeCanStepDown(ksp) || RPipeFaultsArePending(&rp->faults)) return PETSC_FALSE;
+  if (iteration >= ksp->max_it) return PETSC_TRUE;
+  if (ksp->normtype == KSP_NORM_NONE) return PETSC_FALSE;
+  if (!iteration) return (PetscBool)(!ksp->guess_zero && before <= 0);
+  if (watch->normBefore == 0) return (PetscBool)(before <= iteration);
+  const PetscReal fall = watch->normOfStep / watch->normBefore;
+
+  return (PetscBool)(watch->normOfStep * fall * fall <= RPipeTolerance(ksp) ||
+                     (before == iteration && watch->normOfStep * fall <= 100 * RPipeTolerance(ksp)));
 }
 
 static PetscErrorCode WatchFloor(KSP ksp)
@@ -43,21 +60,21 @@ static PetscErrorCode WatchFloor(KSP ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeReview(KSP ksp)
+PetscErrorCode RPipeReview(KSP ksp, RPipeCause cause)
 {
   KSP_RPipe     *rp       = ksp->data;
   RPipeProgress *progress = &rp->progress;
 
   PetscFunctionBegin;
-  PetscCall(RPipeChooseMethod(ksp));
+  PetscCall(RPipeChooseMethod(ksp, cause));
   /* Plain steps go on as KSPCG would, with the r and the gamma that they have. */
   const PetscBool goesOn = (PetscBool)(RPipeIsAsPlain(ksp) && !RPipeMethodInForce(ksp)->safer);
 
   PetscCall(WatchFloor(ksp));
-  progress->iteration     = rp->state->iteration;
-  progress->keepsResidual = !rp->watch.refuted && (goesOn || rp->watch.latestNorm < NEAR_FLOOR * progress->floor);
-  progress->gamma         = goesOn ? rp->state->gamma : 0;
+  progress->iteration = rp->state->iteration;
+  progress->keepsResidual =
+    cause != RPIPE_CAUSE_REFUTED && cause != RPIPE_CAUSE_STALLED && (goesOn || rp->watch.latestNorm < NEAR_FLOOR * progress->floor);
+  progress->gamma = goesOn ? rp->state->gamma : 0;
   if (!progress->keepsResidual) progress->trueAt = progress->iteration;
-  rp->watch.refuted = rp->watch.unsound = PETSC_FALSE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

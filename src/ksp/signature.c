@@ -25,7 +25,7 @@ PetscErrorCode RPipeHashVec(Vec v, uint64_t *hash)
 /* A's action on one vector tells matrices apart, shells too, for the cost of a product. */
 PetscErrorCode RPipeMeasureA(KSP ksp, RPipeSignature *signature)
 {
-  RPipeState  *s = ((KSP_RPipe *)ksp->data)->state;
+  RPipeState  *s = RPIPE(ksp)->state;
   PetscScalar *values;
   PetscInt     first, end;
 
@@ -47,7 +47,7 @@ PetscErrorCode RPipeMeasureA(KSP ksp, RPipeSignature *signature)
 
 PetscErrorCode RPipeMeasureB(KSP ksp, RPipeSignature *signature)
 {
-  RPipeState *s = ((KSP_RPipe *)ksp->data)->state;
+  RPipeState *s = RPIPE(ksp)->state;
 
   PetscFunctionBegin;
   PetscCall(KSP_PCApply(s->ksp, s->b, s->scratch[1]));

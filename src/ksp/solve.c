@@ -1,14 +1,6 @@
+/* The one solve loop: step, test, replace. */
 #include "comm/world.h"
-#include "ksp/drift.h"
-#include "ksp/drill.h"
-#include "ksp/ending.h"
-#include "ksp/region.h"
-#include "ksp/replace.h"
-#include "ksp/report.h"
-#include "ksp/schedule.h"
-#include "ksp/solve.h"
-#include "ksp/spectrum.h"
-#include "ksp/strategy.h"
+#include "ksp/solver.h"
 
 static const char citation[] = "@inproceedings{LevonyakPacherGansterer2020,\n"
                                "  author    = {Markus Levonyak and Christina Pacher and Wilfried N. Gansterer},\n"
@@ -76,7 +68,7 @@ static PetscErrorCode Begin(KSP ksp)
   ksp->its       = 0;
   rp->generation = (RPipeGeneration){.epoch = RPipeWorldLastRepair()->epoch};
   rp->watch      = (RPipeWatch){0};
-  rp->showsOlder = PETSC_FALSE;
+  rp->stage      = RPIPE_STAGE_BEGINNING;
   rp->remark     = NULL;
   PetscCall(Prepare(ksp));
   if (!rp->terms.continued) PetscCall(StartAfresh(ksp));
@@ -84,49 +76,56 @@ static PetscErrorCode Begin(KSP ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Tests the next step's norms first, which saves its products if the solve ends there. */
-static PetscErrorCode TestAhead(KSP ksp, PetscBool *needsReplacement)
+/* Takes a step, but for its update if there is a reason to end or a cause to replace. */
+static PetscErrorCode Step(KSP ksp, RPipeCause *cause)
 {
+  KSP_RPipe  *rp = ksp->data;
+  RPipeState *s  = rp->state;
   RPipeReport report;
+  PetscBool   struck, spent;
 
   PetscFunctionBegin;
-  PetscCall(RPipeStatePeek(((KSP_RPipe *)ksp->data)->state, &report));
+  if (RPipeExpectsEnd(ksp)) { /* which then needs no products */
+    PetscCall(RPipeStatePeek(s, &report));
+    PetscCall(RPipeCommit(ksp));
+    PetscCall(RPipeTestNorms(ksp, &report, cause));
+    if (ksp->reason) PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  PetscCall(s->method->step(s, &report));
   PetscCall(RPipeCommit(ksp));
-  PetscCall(RPipeTestNorms(ksp, &report, needsReplacement));
+  PetscCall(RPipeDrill(ksp, &struck));
+  if (struck) PetscFunctionReturn(PETSC_SUCCESS);
+
+  rp->watch.normBefore = rp->watch.normOfStep;
+  rp->watch.normOfStep = report.norm[s->method->iterationsInStep - 1];
+  if (!*cause) PetscCall(RPipeTestNorms(ksp, &report, cause));
+  if (!ksp->reason && !*cause) {
+    if (s->method->finishStep) PetscCall(s->method->finishStep(s, &report));
+    PetscCall(RPipeTestForms(ksp, &report, cause));
+    if (RPipeHasRegion(ksp) && !RPipeCanStepDown(ksp)) PetscCall(RPipeKeepInRegion(ksp, &report));
+  }
+  if (!ksp->reason) RPipeObserve(ksp, &report, cause);
+  if (ksp->reason || *cause) PetscFunctionReturn(PETSC_SUCCESS);
+
+  PetscCall(RPipeRecordCoefficients(ksp, &report));
+  PetscCall(PetscLogEventBegin(RPIPE_Update, ksp, 0, 0, 0));
+  PetscCall(RPipeStateAdvance(s, &spent));
+  PetscCall(PetscLogEventEnd(RPIPE_Update, ksp, 0, 0, 0));
+  if (spent || RPipeReplacementIsDue(ksp)) *cause = RPIPE_CAUSE_ROUTINE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 static PetscErrorCode Iterate(KSP ksp)
 {
-  RPipeState *s = ((KSP_RPipe *)ksp->data)->state;
-
   PetscFunctionBegin;
   if (!ksp->reason) PetscCall(RPipeReplace(ksp));
   while (!ksp->reason) {
-    RPipeReport report;
-    PetscBool   struck, replace = PETSC_FALSE;
+    RPipeCause cause = RPIPE_CAUSE_NONE;
 
     RPipeCallLayers(step, ksp);
-    if (RPipeExpectsEnd(ksp)) PetscCall(TestAhead(ksp, &replace));
-    if (ksp->reason) break;
-    PetscCall(s->method->step(s, &report));
-    PetscCall(RPipeCommit(ksp));
-    PetscCall(RPipeDrill(ksp, &struck));
-    if (struck) continue;
-
-    PetscCall(RPipeJudge(ksp, &report, &replace));
-    if (ksp->reason) break;
-    RPipeObserve(ksp, &report, &replace);
-    if (!replace) {
-      PetscCall(RPipeRecordCoefficients(ksp, &report));
-      PetscCall(PetscLogEventBegin(RPIPE_Update, ksp, 0, 0, 0));
-      PetscCall(RPipeStateAdvance(s, &replace));
-      PetscCall(PetscLogEventEnd(RPIPE_Update, ksp, 0, 0, 0));
-      if (!replace && !RPipeReplacementIsDue(ksp)) continue;
-    }
-
-    PetscCall(RPipeReview(ksp));
-    if (!ksp->reason) PetscCall(RPipeReplace(ksp));
+    PetscCall(Step(ksp, &cause));
+    if (cause && !ksp->reason) PetscCall(RPipeReview(ksp, cause));
+    if (cause && !ksp->reason) PetscCall(RPipeReplace(ksp));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -143,7 +142,7 @@ static PetscErrorCode End(KSP ksp)
   /* No rank may give up its checkpoints while another could still need them. */
   if (rp->terms.usesCheckpoints) PetscCallMPI(MPI_Barrier(rp->partners->comm));
   PetscCall(VecCopy(x, ksp->vec_sol));
-  rp->showsOlder       = PETSC_FALSE;
+  rp->stage            = RPIPE_STAGE_IDLE;
   rp->iterationsBefore = ksp->its;
   if (rp->remark) PetscCall(RPipeMonitor(ksp, "stop: %s", rp->remark));
   RPipeCallLayers(end, ksp);

@@ -1,4 +1,5 @@
-#include "ksp/spectrum.h"
+/* Estimates of the eigenvalues of PA, as KSPCG gives them. */
+#include "ksp/solver.h"
 
 PetscErrorCode RPipeRecordCoefficients(KSP ksp, const RPipeReport *report)
 {
@@ -22,7 +23,7 @@ PetscErrorCode KSPComputeExtremeSingularValues_RPipe(KSP ksp, PetscReal *largest
   PetscInt  count;
 
   PetscFunctionBegin;
-  PetscCall(RPipeLanczosEigenvalues(&((KSP_RPipe *)ksp->data)->lanczos, ksp->its, PETSC_TRUE, extremes, &count));
+  PetscCall(RPipeLanczosEigenvalues(&RPIPE(ksp)->lanczos, ksp->its, PETSC_TRUE, extremes, &count));
   *smallest = extremes[0];
   *largest  = extremes[1];
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -33,7 +34,7 @@ PetscErrorCode KSPComputeEigenvalues_RPipe(KSP ksp, PetscInt room, PetscReal rea
   PetscFunctionBegin;
   PetscCheck(room >= ksp->its, PetscObjectComm((PetscObject)ksp), PETSC_ERR_ARG_SIZ,
              "The arrays have room for %" PetscInt_FMT " eigenvalues, and the solve took %" PetscInt_FMT " iterations", room, ksp->its);
-  PetscCall(RPipeLanczosEigenvalues(&((KSP_RPipe *)ksp->data)->lanczos, ksp->its, PETSC_FALSE, real, count));
+  PetscCall(RPipeLanczosEigenvalues(&RPIPE(ksp)->lanczos, ksp->its, PETSC_FALSE, real, count));
   PetscCall(PetscArrayzero(imaginary, *count));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -1,4 +1,5 @@
-#include "ksp/strategy.h"
+/* Whether the products of a solve carry copies. They are sent only if a reconstruction may use them. */
+#include "ksp/solver.h"
 #include "redundancy/rows.h"
 
 /* Inverting a block of multigrid takes about so many products with A, for each solve with it. */
@@ -10,7 +11,7 @@ static const PetscInt SHORT_SOLVE = 25;
 /* Each rank judges its own diagonal block, which is what its death would lose. */
 static PetscErrorCode Estimate(KSP ksp, Mat A, PetscBool multigrid, PetscBool *affordable)
 {
-  const PetscInt solves = ((KSP_RPipe *)ksp->data)->method->chainLength;
+  const PetscInt solves = RPIPE(ksp)->method->chainLength;
   PetscReal      cost;
   MatInfo        info;
   Mat            block;
@@ -27,7 +28,7 @@ static PetscErrorCode Estimate(KSP ksp, Mat A, PetscBool multigrid, PetscBool *a
 
 static PetscErrorCode IsAffordable(KSP ksp, Mat A, PetscBool *affordable)
 {
-  RPipeEstimate *known = &((KSP_RPipe *)ksp->data)->estimate, now = {0};
+  RPipeEstimate *known = &RPIPE(ksp)->estimate, now = {0};
 
   PetscFunctionBegin;
   PetscCall(PetscObjectGetId((PetscObject)A, &now.matrix));

@@ -10,7 +10,8 @@ typedef PetscReal Lanes __attribute__((vector_size(LANES * sizeof(PetscReal))));
 
 /* Lanes never cross a call, so the warning about their calling convention does not apply. */
 #pragma GCC diagnostic ignored "-Wpsabi"
-#define INLINED static inline __attribute__((always_inline))
+#define INLINED  static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16")
 
 /* One binary holds a pass for each of these processors, and the loader picks. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12

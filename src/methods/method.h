@@ -38,8 +38,7 @@ typedef struct {
   PetscInt           history; /* 1, or RPIPE_MAX_HISTORY if ranks can really die */
   PetscInt           iteration;
   PetscInt           step;       /* since the last replacement */
-  PetscBool          steady;     /* the vectors are those of this step, not halfway to the next */
-  PetscBool          unanchored; /* the steps did not start from the latest checkpoint, so they cannot be reconstructed */
+  PetscBool          recallable; /* the vectors are those of a whole step, and the steps began at the latest checkpoint */
   PetscReal          gamma;      /* of the iteration that p belongs to, with which plain steps go on unchanged; or 0 */
   PetscReal          local[RPIPE_MAX_SUMS], sums[RPIPE_MAX_SUMS];
   MPI_Request        reduction;

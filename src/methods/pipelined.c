@@ -107,6 +107,17 @@ enum {
   ARRAYS
 };
 
+#define STATE_VECTORS(state, v) \
+  [D] = (state)->diagonal, [X] = (state)->x, [R] = (state)->r, [P] = (state)->p, [U] = (v)->u, [W] = (v)->w, [S] = (v)->s, [Q] = (v)->q, \
+  [Z] = (v)->z
+
+/* A pass makes both squares that can be the norm's. */
+enum {
+  SUM_RR = SUM_NORM,
+  SUM_UU = SUM_COUNT,
+  PASS_SUMS
+};
+
 INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool folded, PetscReal alpha, PetscReal beta, Lanes sums[])
 {
   Lanes       r = Load(a[R] + i, width), w = Load(a[W] + i, width);
@@ -118,9 +129,9 @@ INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool
   const Lanes p = u + beta * Load(a[P] + i, width);
   const Lanes x = Load(a[X] + i, width) + alpha * p;
 
-  sums[5] += n * u;
-  sums[6] += m * w;
-  if (!folded) sums[7] += m * r;
+  sums[SUM_OLD_NU] += n * u;
+  sums[SUM_OLD_MW] += m * w;
+  if (!folded) sums[SUM_OLD_MR] += m * r;
   r -= alpha * s;
   w -= alpha * z;
   if (folded) {
@@ -140,29 +151,25 @@ INLINED void UpdateLanes(PetscReal *const a[], size_t i, size_t width, PetscBool
   STORE(a[X] + i, x, width);
   STORE(a[R] + i, r, width);
   STORE(a[W] + i, w, width);
-  sums[0] += r * u;
-  sums[1] += w * u;
-  sums[2] += r * r;
-  sums[3] += u * u;
-  if (folded) sums[4] += m * w;
+  sums[SUM_RU] += r * u;
+  sums[SUM_WU] += w * u;
+  sums[SUM_RR] += r * r;
+  sums[SUM_UU] += u * u;
+  if (folded) sums[SUM_MW] += m * w;
 }
 
 FOR_EACH_PROCESSOR static void Update(size_t n, PetscReal *const arrays[], PetscBool folded, KSPNormType norm, PetscReal alpha,
                                       PetscReal beta, PetscReal totals[])
 {
   PetscReal *a[ARRAYS]; /* a copy that no store can alias, so it stays in registers */
-  Lanes      sums[8] = {{0}};
+  Lanes      sums[PASS_SUMS] = {{0}};
 
   memcpy(a, arrays, sizeof a);
   if (folded) FOR_LANES(n, UpdateLanes(a, i, width, PETSC_TRUE, alpha, beta, sums));
   else FOR_LANES(n, UpdateLanes(a, i, width, PETSC_FALSE, alpha, beta, sums));
-  totals[SUM_RU]     = TOTAL(sums[0]);
-  totals[SUM_WU]     = TOTAL(sums[1]);
-  totals[SUM_MW]     = TOTAL(sums[4]);
-  totals[SUM_OLD_NU] = TOTAL(sums[5]);
-  totals[SUM_OLD_MW] = TOTAL(sums[6]);
-  totals[SUM_OLD_MR] = TOTAL(sums[7]);
-  totals[SUM_NORM]   = norm == KSP_NORM_NATURAL ? totals[SUM_RU] : (norm == KSP_NORM_PRECONDITIONED ? TOTAL(sums[3]) : TOTAL(sums[2]));
+  UNROLLED for (int k = 0; k < SUM_COUNT; k++) totals[k] = TOTAL(sums[k]);
+  if (norm == KSP_NORM_NATURAL) totals[SUM_NORM] = totals[SUM_RU];
+  if (norm == KSP_NORM_PRECONDITIONED) totals[SUM_NORM] = TOTAL(sums[SUM_UU]);
 }
 
 PetscErrorCode RPipePipelinedAdvance(RPipeState *state, PetscBool *needsReplacement)
@@ -174,7 +181,7 @@ PetscErrorCode RPipePipelinedAdvance(RPipeState *state, PetscBool *needsReplacem
   PetscFunctionBegin;
   (void)needsReplacement;
   if (state->fused) {
-    const Vec  vectors[ARRAYS] = {state->diagonal, n, m, state->x, state->r, v->u, v->w, state->p, v->s, v->q, v->z};
+    const Vec  vectors[ARRAYS] = {[N] = n, [M] = m, STATE_VECTORS(state, v)};
     PetscReal *arrays[ARRAYS];
     size_t     reals;
 
@@ -199,11 +206,11 @@ PetscErrorCode RPipePipelinedAdvance(RPipeState *state, PetscBool *needsReplacem
 /* Runs the recurrences backwards. The chains are w, u, r, x, and alpha times z, q, s, p. */
 PetscErrorCode RPipePipelinedRecall(const RPipeState *state, PetscInt step, PetscReal *const level[], PetscReal *const direction[])
 {
-  const RPipePipelined *v                     = state->data;
-  Vec vectors[ARRAYS + 2 * RPIPE_MAX_HISTORY] = {state->diagonal, NULL, NULL, state->x, state->r, v->u, v->w, state->p, v->s, v->q, v->z};
-  const PetscInt count                        = PETSC_STATIC_ARRAY_LENGTH(vectors);
-  PetscReal     *a[PETSC_STATIC_ARRAY_LENGTH(vectors)], **m = a + ARRAYS, **n = m + RPIPE_MAX_HISTORY;
-  size_t         reals;
+  const RPipePipelined *v                                       = state->data;
+  Vec                   vectors[ARRAYS + 2 * RPIPE_MAX_HISTORY] = {STATE_VECTORS(state, v)};
+  const PetscInt        count                                   = PETSC_STATIC_ARRAY_LENGTH(vectors);
+  PetscReal            *a[PETSC_STATIC_ARRAY_LENGTH(vectors)], **m = a + ARRAYS, **n = m + RPIPE_MAX_HISTORY;
+  size_t                reals;
 
   PetscFunctionBegin;
   for (PetscInt t = step; t < state->step; t++) {

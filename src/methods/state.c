@@ -20,9 +20,9 @@ PetscErrorCode RPipeStateSetMethod(RPipeState *s, const RPipeMethod *method)
 {
   PetscFunctionBegin;
   if (s->method == method) PetscFunctionReturn(PETSC_SUCCESS);
-  s->steady    = PETSC_FALSE;
-  s->method    = method;
-  s->usedCount = SHARED_VECTORS;
+  s->recallable = PETSC_FALSE;
+  s->method     = method;
+  s->usedCount  = SHARED_VECTORS;
   PetscCall(PetscFree(s->data));
   PetscCall(PetscCalloc(method->dataSize, &s->data));
   PetscCall(method->create(s));
@@ -69,11 +69,11 @@ PetscErrorCode RPipeStatePrepare(KSP ksp, const RPipeMethod *method, PetscInt hi
   if (*state) PetscCall(PetscObjectTypeCompare((PetscObject)ksp->vec_sol, ((PetscObject)(*state)->r)->type_name, &sameType));
   if (*state && (!sameType || (*state)->history != history)) PetscCall(RPipeStateDestroy(state));
   if (!*state) PetscCall(Create(ksp, history, state));
-  s         = *state;
-  s->b      = ksp->vec_rhs;
-  s->x      = ksp->vec_sol;
-  s->norm   = ksp->normtype == KSP_NORM_NONE ? KSP_NORM_NATURAL : ksp->normtype;
-  s->steady = PETSC_FALSE;
+  s             = *state;
+  s->b          = ksp->vec_rhs;
+  s->x          = ksp->vec_sol;
+  s->norm       = ksp->normtype == KSP_NORM_NONE ? KSP_NORM_NATURAL : ksp->normtype;
+  s->recallable = PETSC_FALSE;
   PetscCall(RPipeStateSetMethod(s, method));
   PetscCall(KSPGetOperators(ksp, &s->A, NULL));
   PetscCall(PetscObjectTypeCompareAny((PetscObject)s->x, &s->fused, VECSEQ, VECMPI, ""));
@@ -99,26 +99,27 @@ PetscErrorCode RPipeStateDestroy(RPipeState **state)
 PetscErrorCode RPipeStateReplace(RPipeState *s, PetscInt iteration, PetscBool hasDirection, PetscBool keepsResidual)
 {
   PetscFunctionBegin;
-  s->steady     = PETSC_FALSE;
+  s->recallable = PETSC_FALSE;
   s->iteration  = iteration;
   s->step       = 0;
-  s->unanchored = PETSC_FALSE;
   if (s->scatter) s->scatter->wholeStep = -1;
   if (!iteration && s->ksp->guess_zero) PetscCall(VecCopy(s->b, s->r));
   else if (!keepsResidual) PetscCall(RPipeResidual(s, s->x, s->r));
   PetscCall(s->method->replace(s, hasDirection));
-  s->steady = PETSC_TRUE;
+  s->recallable = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeStateAdvance(RPipeState *s, PetscBool *needsReplacement)
 {
+  const PetscBool recallable = s->recallable;
+
   PetscFunctionBegin;
-  s->steady         = PETSC_FALSE;
+  s->recallable     = PETSC_FALSE;
   *needsReplacement = PETSC_FALSE;
   PetscCall(s->method->advance(s, needsReplacement));
   s->step++;
-  s->steady = (PetscBool) !*needsReplacement;
+  s->recallable = (PetscBool)(recallable && !*needsReplacement);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -164,6 +165,6 @@ PetscErrorCode RPipeStateWipe(RPipeState *s)
   for (int i = 0; i < RPIPE_MAX_SUMS; i++) s->local[i] = s->sums[i] = NAN;
   s->gamma     = NAN;
   s->iteration = s->step = -1;
-  s->steady              = PETSC_FALSE;
+  s->recallable          = PETSC_FALSE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -66,32 +66,21 @@ static PetscErrorCode Extend(RPipeState *state, const Vec level[], int first, in
 
 static PetscErrorCode FormSums(RPipeState *state, const Vec o[], const Vec n[])
 {
-  const Vec pairs[] = {n[U],
-                       n[R],
-                       n[U],
-                       n[W],
-                       n[U],
-                       o[W],
-                       n[M],
-                       n[N],
-                       n[M],
-                       o[W],
-                       o[U],
-                       o[W],
-                       n[U],
-                       o[R],
-                       o[U],
-                       o[R],
-                       n[M],
-                       n[W],
-                       n[N],
-                       n[U],
-                       n[M],
-                       n[R],
-                       RPIPE_NORM_PAIR(state, o[R], o[U]),
-                       RPIPE_NORM_PAIR(state, n[R], n[U])};
+  const Vec pairs[SUM_COUNT][2] = {[SUM_U1R1]  = {n[U], n[R]},
+                                   [SUM_U1W1]  = {n[U], n[W]},
+                                   [SUM_U1W0]  = {n[U], o[W]},
+                                   [SUM_M1N1]  = {n[M], n[N]},
+                                   [SUM_M1W0]  = {n[M], o[W]},
+                                   [SUM_U0W0]  = {o[U], o[W]},
+                                   [SUM_U1R0]  = {n[U], o[R]},
+                                   [SUM_U0R0]  = {o[U], o[R]},
+                                   [SUM_M1W1]  = {n[M], n[W]},
+                                   [SUM_N1U1]  = {n[N], n[U]},
+                                   [SUM_M1R1]  = {n[M], n[R]},
+                                   [SUM_NORM0] = {RPIPE_NORM_PAIR(state, o[R], o[U])},
+                                   [SUM_NORM1] = {RPIPE_NORM_PAIR(state, n[R], n[U])}};
 
-  return RPipeLocalSums(state, 0, SUM_COUNT, pairs);
+  return RPipeLocalSums(state, 0, SUM_COUNT, (const Vec *)pairs);
 }
 
 /*
@@ -132,7 +121,8 @@ static PetscErrorCode Replace(RPipeState *state, PetscBool hasDirection)
   if (hasDirection) PetscCall(Realign(state, at.older, at.newer, &v->carry));
   PetscCall(Extend(state, at.newer, W, state->folded ? C : N));
   if (v->carry != 0) PetscCall(Extend(state, at.older, W, D));
-  else { /* the first step gives the older level no weight, but it must be finite */ PetscCall(VecZeroEntries(at.older[X]));
+  else {
+    PetscCall(VecZeroEntries(at.older[X])); /* the first step gives the older level no weight, but it must be finite */
     for (int k = R; k <= D; k++) PetscCall(VecCopy(at.newer[k <= N ? k : N], at.older[k]));
   }
   PetscCall(FormSums(state, at.older, at.newer));

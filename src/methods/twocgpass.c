@@ -13,8 +13,6 @@ enum {
   ARRAYS
 };
 
-#define UNROLLED _Pragma("GCC unroll 16")
-
 /* These are P times the vector before them. */
 INLINED PetscBool IsImageUnderP(int k)
 {

@@ -1,6 +1,5 @@
 #include <petsc/private/kspimpl.h>
 #include "recovery/block.h"
-#include "recovery/inverse.h"
 #include "redundancy/rows.h"
 
 const char RPipeTooCostly[] = "solving for the lost rows would cost more than repeating the iterations";

@@ -99,6 +99,11 @@ static PetscErrorCode SetOwnRows(Vec v, PetscInt64 offset, const void *values, s
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+static PetscBool Stays(const RPipeSnapshot *snapshot, PetscInt part, PetscInt first, PetscInt end)
+{
+  return (PetscBool)(first <= snapshot->starts[part] && snapshot->starts[part + 1] <= end);
+}
+
 PetscErrorCode RPipeCheckpointLoadVectors(const RPipeReplicas *replicas, const RPipeSnapshot *snapshot, const RPipeProgress *progress,
                                           RPipeSaved saved)
 {
@@ -112,7 +117,7 @@ PetscErrorCode RPipeCheckpointLoadVectors(const RPipeReplicas *replicas, const R
   PetscCallMPI(MPI_Comm_rank(PetscObjectComm((PetscObject)saved.x), &rank));
   PetscCall(VecGetOwnershipRange(saved.x, &first, &end));
   for (PetscInt p = 0; p < snapshot->parts; p++)
-    if (snapshot->holder[p] == rank) count += (PetscInt)(snapshot->starts[p + 1] - snapshot->starts[p]);
+    if (snapshot->holder[p] == rank && !Stays(snapshot, p, first, end)) count += (PetscInt)(snapshot->starts[p + 1] - snapshot->starts[p]);
   PetscCall(PetscMalloc1(count + 1, &rows));
   for (PetscInt k = 0; k < vectors; k++) PetscCall(PetscMalloc1(count + 1, &values[k]));
   count = 0;
@@ -123,7 +128,7 @@ PetscErrorCode RPipeCheckpointLoadVectors(const RPipeReplicas *replicas, const R
     size_t        bytes;
 
     if (snapshot->holder[p] != rank) continue;
-    const PetscBool stays = (PetscBool)(first <= snapshot->starts[p] && snapshot->starts[p + 1] <= end);
+    const PetscBool stays = Stays(snapshot, p, first, end);
 
     PetscCall(Open(replicas, snapshot, p, &buffer, &unused));
     for (PetscInt k = 0; k < vectors; k++) {

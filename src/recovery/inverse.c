@@ -1,6 +1,6 @@
 /* CG on the block, preconditioned by multiplying with the block of the matrix that P approximately inverts. */
 #include <petsc/private/kspimpl.h>
-#include "recovery/inverse.h"
+#include "recovery/block.h"
 #include "redundancy/rows.h"
 
 static const PetscReal INVERSE_RTOL = 1e-13;

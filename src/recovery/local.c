@@ -1,4 +1,5 @@
-#include "recovery/local.h"
+/* The solvers for the lost block of A, and what they cost. */
+#include "recovery/block.h"
 
 static const PetscReal LOCAL_RTOL = 1e-14, MOST_ITERATIONS = 1e5;
 /* With the reference BLAS, a flop of a factorization takes as long as this many of a product. */

@@ -18,16 +18,18 @@ typedef enum {
 typedef struct {
   PetscInt64 epoch; /* repairs of the communicator until then */
   PetscInt64 count; /* grows with each checkpoint of a solve in that epoch */
+  PetscInt64 ranks; /* in place of those two for a matrix, which serves until the job shrinks */
 } RPipeGeneration;
 
 static inline PetscBool RPipeIsOlder(RPipeGeneration a, RPipeGeneration b)
 {
+  if (a.ranks != b.ranks) return (PetscBool)(a.ranks > b.ranks);
   return (PetscBool)(a.epoch != b.epoch ? a.epoch < b.epoch : a.count < b.count);
 }
 
 static inline PetscBool RPipeIsSameGeneration(RPipeGeneration a, RPipeGeneration b)
 {
-  return (PetscBool)(a.epoch == b.epoch && a.count == b.count);
+  return (PetscBool)(a.epoch == b.epoch && a.count == b.count && a.ranks == b.ranks);
 }
 
 /* The first bytes of a buffer. The parts that belong together have the same kind and generation. */

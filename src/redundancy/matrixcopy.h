@@ -11,7 +11,7 @@ typedef struct {
   PetscBool blind; /* the entries could not be read cheaply, so a change that bypasses PETSc's count does not show */
 } RPipeMatVersion;
 
-/* Folds A into the version. */
+/* Folds A into the version. It reads the values each time: a write that bypasses PETSc would otherwise be lost in a recovery. */
 PetscErrorCode RPipeMatAddVersion(Mat A, RPipeMatVersion *version);
 
 /* A matrix without entries, or NULL, comes back as NULL. An MPIAIJ matrix can keep its diagonal block out of the buffers. */

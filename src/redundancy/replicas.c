@@ -6,7 +6,9 @@ RPipeBuffer *RPipeReplicasReuse(RPipeReplicas *replicas, RPipeKind kind)
 {
   RPipeBuffer *buffer = replicas->unused[kind];
 
-  if (buffer) replicas->unused[kind] = buffer->next;
+  if (!buffer) return NULL;
+  replicas->unused[kind] = buffer->next;
+  buffer->next           = NULL;
   return buffer;
 }
 
@@ -90,7 +92,11 @@ PetscErrorCode RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners 
                           &replicas->unused[buffer->label->kind], &received));
   PetscCall(PetscFree(out));
   buffer->next = received;
-  for (RPipeBuffer *fresh = buffer; fresh; fresh = fresh->next) PetscCall(DropTwins(replicas, (last = fresh)->label));
+  for (RPipeBuffer *fresh = buffer; fresh; last = fresh, fresh = fresh->next) {
+    PetscAssert(IsOf(fresh, (RPipeKind)buffer->label->kind, buffer->label->generation) && fresh->label->parts == b->placement.size,
+                PETSC_COMM_SELF, PETSC_ERR_PLIB, "Rank %d spreads something else than this rank", (int)fresh->label->part);
+    PetscCall(DropTwins(replicas, fresh->label));
+  }
   last->next        = replicas->buffers;
   replicas->buffers = buffer;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -106,8 +112,10 @@ PetscErrorCode RPipeReplicasDropOlder(RPipeReplicas *replicas, RPipeKind kind, R
       link = &buffer->next;
       continue;
     }
-    *link = buffer->next;
-    if (!buffer->inFlight && (generation.epoch == EVERY_EPOCH || buffer->label->generation.epoch == generation.epoch))
+    *link                      = buffer->next;
+    const RPipeGeneration held = buffer->label->generation;
+
+    if (!buffer->inFlight && (generation.epoch == EVERY_EPOCH || (held.epoch == generation.epoch && held.ranks == generation.ranks)))
       RPipeReplicasRecycle(replicas, kind, buffer);
     else {
       buffer->next = NULL;
@@ -178,7 +186,7 @@ static PetscErrorCode TrySnapshot(const RPipeReplicas *replicas, MPI_Comm comm, 
     snapshot->owner[p]      = (PetscMPIInt)table[p].owner - 1;
     snapshot->holder[p]     = (PetscMPIInt)(table[p].owner ? table[p].owner : table[p].holder) - 1;
   }
-  if (!whole) PetscCall(RPipeSnapshotDestroy(snapshot));
+  if (!whole || !parts) PetscCall(RPipeSnapshotDestroy(snapshot));
   PetscCall(PetscFree(table));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -197,7 +205,7 @@ PetscErrorCode RPipeReplicasFind(const RPipeReplicas *replicas, MPI_Comm comm, R
     }
     PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &newest, 1, MPIU_INT64, MPI_MAX, comm));
     if (newest < 0) break;
-    snapshot->generation = (RPipeGeneration){epoch, newest};
+    snapshot->generation = (RPipeGeneration){.epoch = epoch, .count = newest};
     PetscCall(TrySnapshot(replicas, comm, snapshot));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -206,7 +214,8 @@ PetscErrorCode RPipeReplicasFind(const RPipeReplicas *replicas, MPI_Comm comm, R
 PetscErrorCode RPipeReplicasFindOfLayout(const RPipeReplicas *replicas, MPI_Comm comm, RPipeKind kind, PetscInt64 ranks,
                                          RPipeSnapshot *snapshot)
 {
-  return RPipeReplicasFind(replicas, comm, kind, RPipeGenerationOfLayout(ranks).epoch, PETSC_INT64_MAX, snapshot);
+  *snapshot = (RPipeSnapshot){.kind = kind, .generation = RPipeGenerationOfLayout(ranks)};
+  return TrySnapshot(replicas, comm, snapshot);
 }
 
 PetscErrorCode RPipeReplicasFetch(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot, const PetscMPIInt newOwner[],
@@ -224,7 +233,8 @@ PetscErrorCode RPipeReplicasFetch(const RPipeReplicas *replicas, MPI_Comm comm, 
     if (mayBorrow && newOwner[p] == snapshot->holder[p]) continue;
     if (newOwner[p] == rank) from[receives++] = snapshot->holder[p];
     if (snapshot->holder[p] != rank) continue;
-    out[sends]  = RPipeReplicasLookUp(replicas, snapshot->kind, snapshot->generation, p);
+    out[sends] = RPipeReplicasLookUp(replicas, snapshot->kind, snapshot->generation, p);
+    PetscAssert(out[sends], PETSC_COMM_SELF, PETSC_ERR_PLIB, "The holder of part %d lacks it", (int)p);
     to[sends++] = newOwner[p];
   }
   PetscCall(RPipeExchange(comm, tag, sends, to, out, receives, from, NULL, list));

@@ -12,7 +12,7 @@ typedef struct {
 /* That of a matrix's buffers, which serve for as long as the layout stays. It changes only when ranks are not replaced. */
 static inline RPipeGeneration RPipeGenerationOfLayout(PetscInt64 ranks)
 {
-  return (RPipeGeneration){.epoch = INT_MAX - ranks};
+  return (RPipeGeneration){.ranks = ranks};
 }
 
 /* Takes a dropped buffer for its memory, or NULL if there is none; and drops a buffer that is in no list. */

@@ -142,7 +142,7 @@ static PetscErrorCode MakeSolver(Mat A, KSP *ksp)
 
 static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
 {
-  const KSP_RPipe   *rp = RPipeData(ksp);
+  const KSP_RPipe   *rp = RPipeIsOwnType(ksp) ? ksp->data : NULL;
   const PetscScalar *values;
   PetscInt           rows, range[]     = {ksp->reason, -ksp->reason, ksp->its, -ksp->its};
   PetscReal          residual, largest = 1, smallest = 1, length, objective = 0;
