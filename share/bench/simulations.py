@@ -19,7 +19,7 @@ ROUNDS = 5
 def simulate(options: str) -> dict[str, float]:
     """Runs the tests' time stepper on 2 ranks, with PETSc's default norm and tolerance, and gives what it reports."""
     command = [str(BUILD / "bin/rpipe-run"), "-n", "2", "--restarts", "1", str(BUILD / "tests/stepper"),
-               *f"-local -ksp_norm_type preconditioned -ksp_rtol 1e-5 {options}".split()]
+               *f"-local -ksp_norm_type preconditioned -ksp_rtol 1e-5 -rpipe_job bench {options}".split()]
     job = subprocess.run(command, capture_output=True, text=True, timeout=3600)
     report = re.search(r"^{.*", job.stdout, re.M)
     if not report:
