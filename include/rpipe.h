@@ -15,6 +15,8 @@
 #define KSPRPIPECR  "rpipecr"
 #define KSPR2PIPECG "r2pipecg"
 
+#define TSTRAJECTORYRPIPE "rpipe"
+
 /* How lost rows are restored: from copies sent in every iteration, or from the last residual replacement. */
 typedef enum {
   KSP_RPIPE_RECOVERY_RECONSTRUCT,
@@ -30,7 +32,7 @@ typedef enum {
 PETSC_EXTERN const char *const KSPRPipeFailModes[];
 
 /*
-  RPipeRegister - Registers the three KSP types.
+  RPipeRegister - Registers the three KSP types, and the TSTrajectory type that takes restart points.
 
   Not collective
 
@@ -187,7 +189,7 @@ PETSC_EXTERN PetscErrorCode KSPRPipeGetFailMode(KSP ksp, KSPRPipeFailMode *mode)
   ksp       - the solver
   directory - a node-local one, or NULL; the default is rpipe-run's --state-dir
 
-  Option: -ksp_rpipe_state_dir DIR
+  Options: -ksp_rpipe_state_dir DIR; and without a prefix -rpipe_job NAME, which makes runs with one name one job
 
   See also: KSPRPipeGetStateDir(), KSPRPipeSetCopies()
 */
@@ -349,33 +351,53 @@ PETSC_EXTERN PetscErrorCode RPipeFinalize(void);
 PETSC_EXTERN PetscErrorCode KSPRPipeRefresh(KSP *ksp, Mat *A, Vec *b, Vec *x);
 
 /*
-  RPipeKeepData - Names bytes of the application that a replacement needs.
+  RPipeKeepData - Names bytes of the application that must outlive a death.
 
-  Not collective, but every process makes the same calls, before or after RPipeInitialize()
+  Not collective, but every process makes the same calls, before or after PETSc starts
 
   name - the same on every process
   data - valid until it is replaced under this name; NULL forgets it
   size - in bytes
 
-  They are copied at the start of each solve. A replacement gets the dead rank's in KSPRPipeRefresh().
+  A restart point holds them. For recovery in place they are copied at the start of each solve, and a replacement gets the dead
+  rank's in KSPRPipeRefresh().
 
-  See also: RPipeKeepVec(), KSPRPipeRefresh()
+  See also: RPipeKeepVec(), RPipeRestartPoint(), KSPRPipeRefresh()
 */
 PETSC_EXTERN PetscErrorCode RPipeKeepData(const char name[], void *data, size_t size);
 
 /*
   RPipeKeepVec - Names a vector of the application that must outlive a death.
 
-  Not collective, but every process makes the same calls, before or after RPipeInitialize()
+  Not collective, but every process makes the same calls, before or after PETSc starts
 
   name - the same on every process
   vec  - an address that is valid until it is replaced under this name; NULL forgets it
 
-  The vector is copied at the start of each solve. After a death, KSPRPipeRefresh() puts a live one in *vec on every rank.
+  A restart point holds its entries, and restores them into *vec. For recovery in place it is copied at the start of each solve, and
+  after a death KSPRPipeRefresh() puts a live one in *vec on every rank.
 
-  See also: RPipeKeepData(), KSPRPipeRefresh()
+  See also: RPipeKeepData(), RPipeRestartPoint(), KSPRPipeRefresh()
 */
 PETSC_EXTERN PetscErrorCode RPipeKeepVec(const char name[], Vec *vec);
+
+/*
+  RPipeRestartPoint - Marks the place in a program's loop from which a later launch of the job can go on.
+
+  Collective
+
+  comm     - all the ranks that work together in the loop; a process has one such communicator
+  restored - output: whether this call has overwritten what is kept; may be NULL
+
+  Options: -rpipe_restart_every N, -rpipe_job NAME; and without a prefix -ksp_rpipe_state_dir DIR, -ksp_rpipe_copies N
+
+  The first call of a launch restores what is kept, if the job has a point. It is an error if that does not fit, except in a relaunch by
+  rpipe-run, which passes over it. Every other call stores a point if one is due. What is kept must be all of the loop's state, and must
+  have its sizes by the first call. It needs no RPipeInitialize(), and does nothing without a state directory.
+
+  See also: RPipeKeepVec(), RPipeKeepData()
+*/
+PETSC_EXTERN PetscErrorCode RPipeRestartPoint(MPI_Comm comm, PetscBool *restored);
 
 /*
   RPipeSetConfigure - Sets a function that every rank calls on the KSP that a recovery builds, before it is set up.

@@ -3,8 +3,10 @@
 #include "comm/world.h"
 #include "inplace/inplace.h"
 #include "ksp/layer.h"
+#include "point/point.h"
 #include "resume/resume.h"
 #include "resume/unprotected.h"
+#include "ts/trajectory.h"
 
 /* Resume comes first: recovery in place copies the state that Resume has found, and repairs once Resume has let go of its files. */
 static const RPipeLayer *const layers[RPIPE_LAYER_COUNT] = {&RPipeResumeLayer, &RPipeInPlaceLayer};
@@ -23,7 +25,8 @@ FOR_EACH_METHOD(DEFINE_CONSTRUCTOR)
 
 static PetscErrorCode Unregister(void)
 {
-  registered = PETSC_FALSE;
+  registered  = PETSC_FALSE;
+  RPIPE_Point = 0;
   RPipeWorldSetInPetsc(PETSC_FALSE);
   return PETSC_SUCCESS;
 }
@@ -52,6 +55,9 @@ PetscErrorCode RPipeRegister(void)
   PetscCall(PetscLogEventRegister("RPipeProtect", KSP_CLASSID, &RPIPE_Protect));
   PetscCall(PetscLogEventRegister("RPipeStore", KSP_CLASSID, &RPIPE_Store));
   PetscCall(PetscLogEventRegister("RPipeRecover", KSP_CLASSID, &RPIPE_Recover));
+  PetscCall(PetscLogEventRegister("RPipePoint", KSP_CLASSID, &RPIPE_Point));
+  PetscCall(TSInitializePackage());
+  PetscCall(TSTrajectoryRegister(TSTRAJECTORYRPIPE, RPipeTrajectoryCreate));
   PetscCall(PetscRegisterFinalize(Unregister));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
