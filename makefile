@@ -1,9 +1,10 @@
-# Targets: all, demo, test, test-stack, test-all, chaos, bench, lint, format, install, dist, clean. See share/doc/install.md.
+# Targets: all, demo, test, test-stack, test-all, chaos, bench, lint, lint-fortran, format, install, dist, clean. See share/doc/install.md.
 
 VERSION := $(shell sed -n 's/^\#define RPIPE_VERSION "\(.*\)"/\1/p' include/rpipe.h)
 SONAME  := librpipe.so.0
 PREFIX  ?= /usr/local
 CFLAGS  ?= -O2 -g
+FFLAGS  ?= -O2 -g
 PYTHON  ?= python3
 export RPIPE_DATA ?= ../shared
 
@@ -11,7 +12,7 @@ export RPIPE_DATA ?= ../shared
 NAME  := $(if $(PETSC_DIR),petsc-$(firstword $(shell echo '$(realpath $(PETSC_DIR))/$(PETSC_ARCH)' | cksum)),default)
 BUILD ?= build/$(NAME)$(if $(SANITIZE),-sanitize)
 
-.PHONY: all programs demo test test-stack test-all chaos bench lint format install dist clean
+.PHONY: all programs demo test test-stack test-all chaos bench lint lint-fortran format install dist clean
 .DELETE_ON_ERROR:
 .SECONDARY:
 MAKEFLAGS += --no-print-directory -j$(shell nproc)
@@ -39,8 +40,16 @@ TESTS    := $(patsubst tests/programs/%.c,$(BUILD)/tests/%,$(wildcard tests/prog
 PLAIN    := $(patsubst tests/unchanged/%.c,$(BUILD)/tests/%,$(wildcard tests/unchanged/*.c))
 EXAMPLES := $(patsubst share/examples/%.c,$(BUILD)/examples/%,$(wildcard share/examples/*.c))
 C_FILES  := $(shell find include src tests share -name '*.[ch]')
+PACKAGE  := lib/python3/site-packages/rpipe
+PY_FILES := $(addprefix $(BUILD)/$(PACKAGE)/,__init__.py py.typed)
 
-all: $(BUILD)/lib/librpipe.so $(BUILD)/bin/rpipe-run $(BUILD)/bin/rpipe-solve
+# config/configure sets FORTRAN_FLAGS if PETSc has Fortran modules that its compiler can read.
+ifdef FORTRAN_FLAGS
+  FORTRAN  := $(BUILD)/lib/librpipef.a
+  EXAMPLES += $(patsubst share/examples/%.F90,$(BUILD)/examples/%,$(wildcard share/examples/*.F90))
+endif
+
+all: $(BUILD)/lib/librpipe.so $(BUILD)/bin/rpipe-run $(BUILD)/bin/rpipe-solve $(PY_FILES) $(FORTRAN)
 programs: all $(TESTS) $(PLAIN) $(EXAMPLES) $(BUILD)/bench/rpipe-bench $(BUILD)/bench/rpipe-steps
 
 $(BUILD)/obj/%.o: %.c $(BUILD)/config.mk
@@ -66,6 +75,19 @@ $(BUILD)/bench/rpipe-bench $(BUILD)/bench/rpipe-steps: $(MATRIXIO) $(BUILD)/lib/
 
 $(BUILD)/examples/%: $(BUILD)/obj/share/examples/%.o $(BUILD)/lib/librpipe.so
 	$(LINK) $< $(CLIENT)
+
+$(BUILD)/$(PACKAGE)/%: src/binding/python/rpipe/%
+	@install -D -m 644 $< $@
+
+# Compilers differ in how a module's directory is named, but all write it where they run.
+$(BUILD)/lib/librpipef.a: src/binding/fortran/rpipe.F90 $(call objects,src/binding/fortran)
+	@mkdir -p $(@D) $(BUILD)/include && echo '  FC $<'
+	@cd $(BUILD)/include && $(MPIFC) $(PETSC_CFLAGS) $(FORTRAN_FLAGS) -fPIC $(FFLAGS) -c '$(abspath $<)' -o ../obj/rpipe.o
+	@$(AR) rcs $@ $(BUILD)/obj/rpipe.o $(filter %.o,$^)
+
+$(BUILD)/examples/%: share/examples/%.F90 $(FORTRAN) $(BUILD)/lib/librpipe.so
+	@mkdir -p $(@D) && echo '  FC $<'
+	@$(MPIFC) -I$(BUILD)/include $(PETSC_CFLAGS) $(FORTRAN_FLAGS) $(CHECKS) $(FFLAGS) $(LDFLAGS) $< -o $@ $(FORTRAN) $(CLIENT)
 
 # Test programs hold the library's objects, so that they can reach its internals, and intercept a function F by defining __wrap_F.
 $(BUILD)/tests/%: $(BUILD)/obj/tests/programs/%.o $(call objects,tests/support) $(LIBRARY) $(MATRIXIO)
@@ -104,8 +126,14 @@ bench: programs
 lint: $(patsubst %.c,$(BUILD)/lint/%.ok,$(filter %.c,$(C_FILES)))
 	clang-format --dry-run --Werror $(C_FILES)
 	shellcheck -x config/*.sh $$(grep -rlIm1 '^#!/usr/bin/env bash' .ci config share tests)
-	flake8 share tests
-	mypy --strict --ignore-missing-imports --cache-dir $(BUILD)/lint/mypy share
+	flake8 share tests src/binding
+	mypy --strict --ignore-missing-imports --cache-dir $(BUILD)/lint/mypy share src/binding/python/rpipe
+
+# It needs a PETSc with Fortran, which the default stack's is not, and gfortran.
+lint-fortran:
+	@$(if $(FORTRAN),mkdir -p $(BUILD)/lint,$(error the PETSc in $(PETSC_ROOT) has no Fortran modules; set PETSC_DIR))
+	$(MPIFC) $(PETSC_CFLAGS) $(FORTRAN_FLAGS) -J$(BUILD)/lint -std=f2018 -Wall -Wextra -Werror -fsyntax-only \
+	  src/binding/fortran/*.F90 share/examples/*.F90
 
 $(BUILD)/lint/%.ok: %.c $(filter %.h,$(C_FILES)) .clang-tidy
 	@mkdir -p $(@D) && echo '  LINT $<'
@@ -123,10 +151,16 @@ install: all
 	ln -sf librpipe.so.$(VERSION) '$(TARGET)/lib/$(SONAME)'
 	ln -sf $(SONAME) '$(TARGET)/lib/librpipe.so'
 	install -D -m 644 -t '$(TARGET)/include' include/rpipe.h
+	install -D -m 644 -t '$(TARGET)/$(PACKAGE)' $(PY_FILES)
+ifdef FORTRAN
+	install -m 644 -t '$(TARGET)/lib' $(FORTRAN)
+	install -m 644 -t '$(TARGET)/include' $(BUILD)/include/rpipe.mod
+endif
 	install -D -m 644 -t '$(TARGET)/share/rpipe/doc' LICENSE share/doc/*
 	install -D -m 644 -t '$(TARGET)/share/rpipe/examples' $(wildcard share/examples/*.* share/examples/makefile)
 	install -d '$(TARGET)/lib/pkgconfig'
-	sed -e 's|@PREFIX@|$(abspath $(PREFIX))|' $(foreach name,VERSION MPICC MPIFC MPIEXEC PETSC_HOME PETSC_CFLAGS PETSC_LIBS,-e 's|@$(name)@|$($(name))|') \
+	sed -e 's|@PREFIX@|$(abspath $(PREFIX))|' -e 's|@FORTRAN_LIBS@|$(if $(FORTRAN),-lrpipef)|' \
+	  $(foreach name,VERSION MPICC MPIFC FORTRAN_FLAGS MPIEXEC PETSC_HOME PETSC_CFLAGS PETSC_LIBS,-e 's|@$(name)@|$($(name))|') \
 	  config/rpipe.pc.in >'$(TARGET)/lib/pkgconfig/rpipe.pc'
 
 DIST ?= rpipe-$(VERSION).tar.gz

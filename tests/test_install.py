@@ -3,6 +3,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 from harness import CONFIG, IN_PLACE, LIBRARY, ROOT, Case, thorough
 
@@ -57,6 +58,13 @@ class Install(Case):
             job = self.succeeds(*command, *program, *kill)
             self.assertIn("died of signal 9", job.err)
             self.assertLess(float(re.search(r"residual +(\S+)", job.out)[1]), 1.1e-8)
+        packages = self.succeeds("pkg-config", "--variable=pythondir", prefix / "lib/pkgconfig/rpipe.pc").out.strip()
+        self.succeeds(sys.executable, "-c", "from rpipe import keep, restart_point", env={"PYTHONPATH": packages})
+        self.assertTrue(Path(packages, "rpipe/py.typed").exists())
+        if CONFIG["FORTRAN_FLAGS"]:
+            job = self.succeeds(*command[:3], "--restarts", 1, "--state-dir", "state", "examples/fortran_heat",
+                                "-rpipe_restart_every", 20, "-ksp_rpipe_fail", "0@1/30", *kill[2:])
+            self.assertIn("going on from the restart point after step 20", job.err)
 
     def test_from_the_tarball_with_destdir_and_without_root(self):
         self.succeeds("make", "-C", ROOT, "dist", f"DIST={self.dir}/rpipe.tar.gz", env=CLEAN)

@@ -1,5 +1,6 @@
-"""The heat equation in FEniCSx, with no call to RPipe. After a death the relaunch takes up the finished steps.
+"""The heat equation in FEniCSx. After a death the relaunch goes on from the latest restart point.
 
+    export PYTHONPATH=$(pkg-config --variable=pythondir rpipe)
     export SCOTCH_PTHREAD_NUMBER=1    # or the mesh is partitioned differently in each launch
     rpipe-run -n 4 --restarts 1 --state-dir state python3 fenicsx_heat.py -ksp_type rpipecg \\
         -ksp_rpipe_fail 1@20/90 -ksp_rpipe_fail_mode kill
@@ -9,6 +10,7 @@ It is written for DOLFINx 0.5. Its options are -cells N, for an N by N mesh, and
 import sys
 
 import petsc4py
+import rpipe
 
 
 def main() -> int:
@@ -37,16 +39,21 @@ def main() -> int:
     ksp.setType("cg")
     ksp.setTolerances(rtol=1e-8)
     ksp.setFromOptions()
-    for _ in range(steps):
+    clock = {"step": 0}
+    rpipe.keep("clock", clock)
+    rpipe.keep("temperature", temperature.vector)
+    while clock["step"] < steps:
+        rpipe.restart_point(plate.comm)
         b = petsc.assemble_vector(load)
         b.ghostUpdate(PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
         ksp.solve(b, temperature.vector)
         temperature.x.scatter_forward()
         if ksp.getConvergedReason() < 0:
             return 1
+        clock["step"] += 1
 
     heat = plate.comm.allreduce(fem.assemble_scalar(fem.form(temperature * ufl.dx)))
-    PETSc.Sys.Print(f"heat in the plate after {steps} steps: {heat:.12g}")
+    PETSc.Sys.Print(f"heat in the plate after {steps} steps: {heat:.17g}")
     return 0
 
 

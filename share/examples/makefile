@@ -6,13 +6,18 @@ ifeq ($(CC),)
   $(error pkg-config does not find rpipe; add PREFIX/lib/pkgconfig to PKG_CONFIG_PATH)
 endif
 
+FC       := $(shell pkg-config --variable=fcompiler rpipe)
+FFLAGS   := $(shell pkg-config --variable=fflags rpipe)
 PROGRAMS := onesolve timestep
 
 .PHONY: all clean
-all: $(PROGRAMS)
+all: $(PROGRAMS) $(if $(FFLAGS),fortran_heat)
+
+fortran_heat: fortran_heat.F90
+	$(FC) -O2 $(FFLAGS) $(shell pkg-config --cflags rpipe) $< -o $@ $(shell pkg-config --libs rpipe)
 
 $(PROGRAMS): %: %.c laplacian.h
 	$(CC) $(CFLAGS) $(shell pkg-config --cflags rpipe) $< -o $@ $(shell pkg-config --libs rpipe)
 
 clean:
-	rm -f $(PROGRAMS)
+	rm -f $(PROGRAMS) fortran_heat
