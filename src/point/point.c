@@ -148,7 +148,7 @@ static PetscErrorCode Begin(MPI_Comm comm, const char directory[], PetscBool *re
     PetscCall(Close(PETSC_FALSE));
     points.phase = REFUSED;
     RPipeStepWasPassedOver();
-    SETERRQ(comm, PETSC_ERR_ARG_INCOMP,
+    SETERRQ(comm, PETSC_ERR_FILE_UNEXPECTED,
             "The job %s cannot go on from its restart point %s. Submit it as it was, or start anew under another name; %s is unchanged",
             points.loop.job.job.name, objection.text, directory);
   }

@@ -129,7 +129,7 @@ RPipeTSClock RPipeTSGetClock(TS ts)
 PetscErrorCode RPipeTSSetClock(TS ts, const RPipeTSClock *clock)
 {
   PetscFunctionBegin;
-  PetscCheck(clock->step < ts->max_steps && clock->time < ts->max_time, PetscObjectComm((PetscObject)ts), PETSC_ERR_ARG_INCOMP,
+  PetscCheck(clock->step < ts->max_steps && clock->time < ts->max_time, PetscObjectComm((PetscObject)ts), PETSC_ERR_FILE_UNEXPECTED,
              "The job's restart point, after step %lld and at time %g, is not before the end of this TSSolve()", (long long)clock->step,
              clock->time);
   ts->ptime             = clock->time;
