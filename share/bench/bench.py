@@ -3,13 +3,14 @@ import sys
 from typing import Callable
 
 from periteration import growth, hiding, links, speed
+from points import points
 from recoveries import idle, kills, paper, scale
 from simulations import simulations
 from whole import memory, whole
 
 SECTIONS: dict[str, Callable[[], None]] = {section.__name__: section for section in
                                            (whole, memory, speed, hiding, links, kills, idle, scale, paper,
-                                            simulations, growth)}
+                                            simulations, points, growth)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):
