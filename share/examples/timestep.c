@@ -40,21 +40,23 @@ int main(int argc, char **argv)
 {
   KSP       ksp;
   Mat       A;
-  Vec       b, u, source = NULL;
+  Vec       b, u = NULL, source = NULL;
   PetscInt  step = 0, steps = 10;
   PetscReal norm;
   PetscBool solved;
 
   PetscCall(RPipeInitialize(&argc, &argv, NULL, help, &ksp));
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-steps", &steps, NULL));
-  /* A, b and u come with the solve. This is what else a replacement needs. */
+  /* What one step leaves for the next, and what else a replacement needs besides A and b. */
   PetscCall(RPipeKeepData("step", &step, sizeof step));
+  PetscCall(RPipeKeepVec("u", &u));
   PetscCall(RPipeKeepVec("source", &source));
 
   solved = (PetscBool)(ksp != NULL); /* a replacement arrives at the end of a step */
   if (!ksp) PetscCall(SetUp(&ksp, &A, &b, &u, &source));
   do {
     if (!solved) {
+      PetscCall(RPipeRestartPoint(PETSC_COMM_WORLD, NULL)); /* for a relaunch after a death between solves */
       PetscCall(VecWAXPY(b, 1 / TIME_STEP, u, source));
       PetscCall(KSPSolve(ksp, b, u));
     }
