@@ -22,6 +22,18 @@ class Costs(Case):
         results = self.cases(2, [f"-ksp_type rpipecg -ksp_max_it 3 {options}" for options in cases])
         self.assertEqual({options: result["copying"] for options, result in zip(cases, results)}, cases)
 
+    def test_rollback_holds_one_checkpoint_and_jacobi_saves_two_vectors(self):
+        lines = [f"-ksp_type {method} -cube 40 -ksp_rpipe_replace_every 10 -ksp_max_it 35 -pc_type {pc}"
+                 for method in ("rpipecg", "rpipecr") for pc in ("none", "jacobi")]
+        # 11 of the method's; x and p twice; and with Jacobi its diagonal twice, in place of u and q.
+        self.assertEqual([round(result["vectors"]) for result in self.cases(2, lines)], [15] * 4)
+
+    def test_the_vectors_follow_a_change_of_the_preconditioner(self):
+        results = self.cases(2, [f"-ksp_type {method} -variation 1 {options}" for method in METHODS for options in
+                                 ("-pc_type sor", "-sor_in_turns -solves 2", "", "-sor_in_turns -solves 3")])
+        for alone, changed in zip(results[::2], results[1::2]):
+            self.assertEqual((changed["bits"], changed["reason"]), (alone["bits"], "CONVERGED_RTOL"), changed)
+
     @needs_in_place
     def test_the_view_says_which_strategy_ran_and_why(self):
         for launcher, size, expected in (

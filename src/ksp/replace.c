@@ -11,6 +11,8 @@ PetscErrorCode RPipeReplace(KSP ksp)
 
   PetscFunctionBegin;
   PetscAssert(next.epoch == RPipeWorldLastRepair()->epoch, PETSC_COMM_SELF, PETSC_ERR_PLIB, "The solve has outlived its communicator");
+  /* Only a death inside the exchange needs the checkpoint before, so otherwise the next takes its memory. */
+  if (!rp->terms.ranksCanDie) PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_CHECKPOINT, next));
   if (rp->partners->placement.copies || rp->terms.usesCheckpoints) {
     PetscCall(PetscLogEventBegin(RPIPE_Protect, ksp, 0, 0, 0));
     PetscCall(RPipeCheckpointSave(rp->replicas, rp->partners, next, progress, (RPipeSaved){s->x, s->p, s->r}));

@@ -44,6 +44,7 @@ typedef struct {
   MPI_Request        reduction;
   Vec                owned[RPIPE_MAX_VECTORS];
   PetscInt           ownedCount, usedCount; /* the present method uses the first so many */
+  PetscBool          madeFolded;            /* it chose them for a folded pass */
 } RPipeState;
 
 /* Of one iteration: rho = (r,Pr), and alpha = gamma / sigma. gamma is rho for CG, and (Pr,APr) for CR. */

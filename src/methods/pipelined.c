@@ -6,10 +6,15 @@
 PetscErrorCode RPipePipelinedCreate(RPipeState *state)
 {
   RPipePipelined *v      = state->data;
-  Vec *const      once[] = {&v->u, &v->w, &v->s, &v->q, &v->z};
+  Vec *const      once[] = {&v->w, &v->s, &v->z};
 
   PetscFunctionBegin;
   for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(once); i++) PetscCall(RPipeStateNewVec(state, once[i]));
+  /* With a folded pass only a replacement needs these two. */
+  v->u = state->scratch[0];
+  v->q = state->scratch[1];
+  if (!state->folded) PetscCall(RPipeStateNewVec(state, &v->u));
+  if (!state->folded) PetscCall(RPipeStateNewVec(state, &v->q));
   for (PetscInt i = 0; i < state->history; i++) {
     PetscCall(RPipeStateNewVec(state, &v->m[i]));
     PetscCall(RPipeStateNewVec(state, &v->n[i]));

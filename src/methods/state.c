@@ -19,9 +19,10 @@ PetscErrorCode RPipeStateNewVec(RPipeState *s, Vec *v)
 PetscErrorCode RPipeStateSetMethod(RPipeState *s, const RPipeMethod *method)
 {
   PetscFunctionBegin;
-  if (s->method == method) PetscFunctionReturn(PETSC_SUCCESS);
+  if (s->method == method && s->madeFolded == s->folded) PetscFunctionReturn(PETSC_SUCCESS);
   s->recallable = PETSC_FALSE;
   s->method     = method;
+  s->madeFolded = s->folded;
   s->usedCount  = SHARED_VECTORS;
   PetscCall(PetscFree(s->data));
   PetscCall(PetscCalloc(method->dataSize, &s->data));
@@ -74,11 +75,11 @@ PetscErrorCode RPipeStatePrepare(KSP ksp, const RPipeMethod *method, PetscInt hi
   s->x          = ksp->vec_sol;
   s->norm       = ksp->normtype == KSP_NORM_NONE ? KSP_NORM_NATURAL : ksp->normtype;
   s->recallable = PETSC_FALSE;
-  PetscCall(RPipeStateSetMethod(s, method));
   PetscCall(KSPGetOperators(ksp, &s->A, NULL));
   PetscCall(PetscObjectTypeCompareAny((PetscObject)s->x, &s->fused, VECSEQ, VECMPI, ""));
   PetscCall(FindDiagonal(s));
   s->folded = (PetscBool)(s->fused && s->diagonal && !PetscDefined(USE_COMPLEX));
+  PetscCall(RPipeStateSetMethod(s, method));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

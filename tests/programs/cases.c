@@ -105,6 +105,7 @@ static PetscErrorCode MakeVectors(Mat A, Vec *b, Vec *x)
 
 static PetscInt applications; /* of the outer preconditioner, in the latest solve */
 static PC       counted;
+static double   vectors; /* the memory that the solves have left allocated, in vectors */
 
 /* NOLINTBEGIN(bugprone-reserved-identifier): the linker chooses these names */
 __typeof__(PCApply) __real_PCApply, __wrap_PCApply;
@@ -160,7 +161,8 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
   PetscCall(PetscPrintf(
     PETSC_COMM_WORLD, "{\"iterations\": %d, \"reason\": \"%s\", \"residual\": %.17e, \"bits\": %lu, \"remark\": \"%s\", ", (int)ksp->its,
     KSPConvergedReasons[ksp->reason], isfinite(residual) ? (double)residual : 1e300, bits, rp && rp->remark ? rp->remark : ""));
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"applications\": %d, \"copying\": %d, ", (int)applications, rp && rp->state->scatter));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"applications\": %d, \"copying\": %d, \"vectors\": %.2f, ", (int)applications,
+                        rp && rp->state->scatter, vectors));
   PetscCall(VecNorm(x, NORM_2, &length));
   if (TestHas("-radius")) PetscCall(KSPCGGetObjFcn(ksp, &objective));
   PetscCall(
@@ -184,10 +186,12 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
 
 static PetscErrorCode RunCase(const char line[])
 {
-  PetscOptions options;
-  KSP          ksp;
-  Mat          A;
-  Vec          b, x;
+  PetscOptions   options;
+  KSP            ksp;
+  Mat            A;
+  Vec            b, x;
+  PetscLogDouble before, after;
+  PetscInt       rows;
 
   PetscFunctionBegin;
   PetscCall(PetscOptionsCreate(&options));
@@ -198,10 +202,15 @@ static PetscErrorCode RunCase(const char line[])
   PetscCall(MakeSolver(A, &ksp));
   counted = ksp->pc;
   if (TestHas("-radius")) PetscCall(KSPCGSetRadius(ksp, Real("-radius", 0)));
+  PetscCall(PetscMallocGetCurrentUsage(&before));
   for (PetscInt solve = 0; solve < (PetscInt)Real("-solves", 1); solve++) {
     applications = 0;
+    if (solve && TestHas("-sor_in_turns")) PetscCall(PCSetType(ksp->pc, solve % 2 ? PCSOR : PCJACOBI));
     PetscCall(KSPSolve(ksp, b, x));
   }
+  PetscCall(PetscMallocGetCurrentUsage(&after));
+  PetscCall(VecGetLocalSize(x, &rows));
+  vectors = (after - before) / sizeof(PetscScalar) / PetscMax(rows, 1);
   PetscCall(Report(ksp, A, b, x));
   PetscCall(KSPDestroy(&ksp));
   PetscCall(MatDestroy(&A));
