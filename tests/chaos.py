@@ -20,7 +20,7 @@ PRECONDITIONERS = ("-pc_type jacobi", "-pc_type none", "-pc_type sor", "-pc_type
 WITH_A_FALLBACK = ("-pc_type hypre",) * HYPRE  # a death in its set-up needs a relaunch
 CORRECT, CLEAR_ERROR = "finished correctly", "clear error"
 # A death in one of the protocol's two windows ends a job that cannot be relaunched. One run in so many may.
-IN_A_WINDOW = re.compile(f"{CLEAR_ERROR}: .*(middle of a repair|communicator was being made|outside a protected)")
+IN_A_WINDOW = re.compile(f"{CLEAR_ERROR}: .*(middle of a repair|died during MPI_|outside a protected)")
 RUNS_FOR_A_WINDOW = 100
 MISSED = "not counted: a kill came after the solve, or only idle spares died"
 
