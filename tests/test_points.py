@@ -235,6 +235,7 @@ class Trajectories(Case):
         cases = {"-ts_type bdf": (0, "may have a history"), "-ts_type cn -event": (0, "it has events"),
                  "-explicit -ts_type rk -ts_adapt_type dsp": (0, "its adaptor has a history"),
                  "-ts_type theta -ts_theta_initial_guess_extrapolate": (0, "it extrapolates"),
+                 "-ts_type beuler -replace": (3, "its solution vector was replaced"),
                  "-ts_type beuler -twice": (4, "only the program's first TSSolve()")}
         for result in self.integrate(list(cases)):
             step, reason = cases[result["case"]]

@@ -101,9 +101,6 @@ PetscErrorCode RPipeTSFindObstacle(TS ts, const char **obstacle)
 #else
   if (ts->eval_times) *obstacle = "it collects solutions at given times";
 #endif
-#if PETSC_VERSION_GE(3, 20, 0)
-  if (ts->resizesetup) *obstacle = "it may resize its vectors";
-#endif
 #if PETSC_VERSION_GE(3, 24, 0)
   if (ts->run_steps != PETSC_INT_MAX) *obstacle = "it counts its steps from the start of each TSSolve()";
 #endif

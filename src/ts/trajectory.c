@@ -17,10 +17,11 @@ typedef struct {
     STEPPING,
     OVER
   } phase;
-  TSTrajectory trajectory;
-  RPipeTSClock clock;
-  Vec          solution, carried;
-  PetscBool    declinedLater;
+  TSTrajectory  trajectory;
+  RPipeTSClock  clock;
+  Vec           solution, carried;
+  PetscObjectId solutionId;
+  PetscBool     declinedLater;
 } FirstSolve;
 static FirstSolve first;
 
@@ -73,17 +74,16 @@ static PetscErrorCode Point(TS ts, PetscBool *restored)
 {
   PetscFunctionBegin;
   first.clock = RPipeTSGetClock(ts);
-  PetscCall(TSGetSolution(ts, &first.solution));
   PetscCall(RPipeRestartPoint(PetscObjectComm((PetscObject)ts), restored));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode Monitor(TS ts, PETSC_UNUSED PetscInt step, PETSC_UNUSED PetscReal time, PETSC_UNUSED Vec u,
-                              PETSC_UNUSED void *context)
+static PetscErrorCode Monitor(TS ts, PETSC_UNUSED PetscInt step, PETSC_UNUSED PetscReal time, Vec u, PETSC_UNUSED void *context)
 {
   TSConvergedReason reason;
   const char       *obstacle;
-  Vec               carried;
+  Vec               carried = NULL;
+  PetscBool         same;
 
   PetscFunctionBegin;
   if (first.phase == OVER) PetscFunctionReturn(PETSC_SUCCESS);
@@ -93,6 +93,8 @@ static PetscErrorCode Monitor(TS ts, PETSC_UNUSED PetscInt step, PETSC_UNUSED Pe
   PetscCall(RPipeTSFindObstacle(ts, &obstacle));
   if (!obstacle) PetscCall(RPipeTSGetCarried(ts, &carried));
   if (!obstacle && carried != first.carried) obstacle = "its method has changed";
+  PetscCall(PetscObjectCompareId((PetscObject)u, first.solutionId, &same));
+  if (!same) obstacle = "its solution vector was replaced, as by a resize";
   if (obstacle) PetscFunctionReturn(GiveUp(ts, obstacle));
   if (first.phase == STEPPING) PetscCall(Point(ts, NULL));
   first.phase = STEPPING;
@@ -114,6 +116,8 @@ static PetscErrorCode Begin(TS ts, PetscInt step)
   if (obstacle) PetscFunctionReturn(GiveUp(ts, obstacle));
   if (reason) PetscFunctionReturn(PETSC_SUCCESS);
   first.phase = STARTING;
+  PetscCall(TSGetSolution(ts, &first.solution));
+  PetscCall(PetscObjectGetId((PetscObject)first.solution, &first.solutionId));
   PetscCall(RPipeTSGetCarried(ts, &first.carried));
   PetscCall(Keep(PETSC_TRUE));
   PetscCall(Point(ts, &restored));

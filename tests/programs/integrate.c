@@ -5,6 +5,7 @@
     -explicit     all of the equation is on the right-hand side;  -implicit: all of it on the left
     -dae          the TS is told that the equation is implicit
     -poststep     a post-step function changes u in some steps
+    -replace      it gives the TS another solution vector after step 4
     -event        an event does
     -twice        a second TSSolve() goes on from the first
     -tally        a monitor adds up the time, in bytes that the program keeps
@@ -77,13 +78,19 @@ static PetscErrorCode PostStep(TS ts)
 {
   PetscInt step;
   Life    *life;
-  Vec      u;
+  Vec      u, other;
 
   PetscFunctionBegin;
   PetscCall(TSGetApplicationContext(ts, &life));
   PetscCall(TSGetStepNumber(ts, &step));
   PetscCall(TSGetSolution(ts, &u));
   if (TestHas("-poststep") && step % 3 == 0) PetscCall(VecScale(u, 0.99));
+  if (TestHas("-replace") && step == 4) {
+    PetscCall(VecDuplicate(u, &other));
+    PetscCall(VecCopy(u, other));
+    PetscCall(TSSetSolution(ts, other));
+    PetscCall(VecDestroy(&other));
+  }
   if (life->dies && step >= FATAL_STEP) PetscCall(TSSetConvergedReason(ts, TS_CONVERGED_USER));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
