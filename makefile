@@ -43,7 +43,7 @@ C_FILES  := $(shell find include src tests share -name '*.[ch]')
 PACKAGE  := lib/python3/site-packages/rpipe
 PY_FILES := $(addprefix $(BUILD)/$(PACKAGE)/,__init__.py py.typed)
 
-# config/configure sets FORTRAN_FLAGS if PETSc has Fortran modules that its compiler can read.
+# config/configure sets FORTRAN_FLAGS if PETSc's Fortran compiler can build the module.
 ifdef FORTRAN_FLAGS
   FORTRAN  := $(BUILD)/lib/librpipef.a
   EXAMPLES += $(patsubst share/examples/%.F90,$(BUILD)/examples/%,$(wildcard share/examples/*.F90))

@@ -344,7 +344,8 @@ PETSC_EXTERN PetscErrorCode RPipeFinalize(void);
 
   Call it after every KSPSolve(), and on a replacement after RPipeInitialize(). If no process died it changes nothing. Otherwise it
   takes over the objects passed, and puts live ones on the new PETSC_COMM_WORLD in their place, which the caller owns. It also
-  restores what was kept. After KSPSolve(ksp, u, u), pass &u as x.
+  restores what was kept. After KSPSolve(ksp, u, u), pass &u as x. The new objects have the names, options and DMDA of the old;
+  ask VecGetDM() or KSPGetDM() for the live one.
 
   See also: RPipeInitialize(), RPipeKeepData(), RPipeKeepVec()
 */

@@ -44,7 +44,7 @@ class Languages(Case):
         self.assertEqual(self.succeeds(*mpiexec(3), *stored, env=PYTHON).out, f"restored [6]\nstate{state}")
 
     def test_the_fortran_example_goes_on_from_its_latest_point(self):
-        if not CONFIG["FORTRAN_FLAGS"]:
+        if not CONFIG["MPIFC"]:
             self.skipTest("this PETSc has no Fortran")
         command = (*launch(2, *RESUME), BUILD / "examples/fortran_heat", "-rpipe_restart_every", 20)
         undisturbed, job = self.succeeds(*command), self.succeeds(*command, *KILL, "1@1/90")

@@ -2,7 +2,7 @@
 ! What is kept must have the TARGET attribute, since RPipeRestartPoint() reads and overwrites it through its address.
 module rpipe
 #include <petsc/finclude/petscvec.h>
-  use, intrinsic :: iso_c_binding, only: c_char, c_int, c_int32_t, c_int64_t, c_loc, c_null_char, c_null_ptr, c_ptr, c_size_t
+  use, intrinsic :: iso_c_binding
   use, intrinsic :: iso_fortran_env, only: error_unit
   use petscvec, only: tVec, PETSC_ERR_ARG_WRONG
   implicit none
