@@ -43,8 +43,10 @@ RPipeKinship RPipeJobKinship(const RPipeOwnJob *own, const RPipeJob *writer)
 {
   const PetscBool sameName     = (PetscBool)!strncmp(own->job.name, writer->name, sizeof writer->name);
   const PetscBool sameCommand  = (PetscBool)(own->job.command == writer->command);
-  const PetscBool relaunchOfIt = (PetscBool)(own->relaunched && own->job.launcher && own->job.launcher == writer->launcher);
+  const PetscBool sameLauncher = (PetscBool)(own->job.launcher && own->job.launcher == writer->launcher);
+  const PetscBool relaunchOfIt = (PetscBool)(own->relaunched && sameLauncher);
 
+  if (sameLauncher && !own->relaunched && !sameCommand) return RPIPE_OTHER_JOB; /* an earlier program of this very launch */
   if (own->named) return sameName ? RPIPE_SAME_JOB : RPIPE_OTHER_JOB;
   if ((relaunchOfIt && sameCommand) || (own->requeued && sameName)) return RPIPE_SAME_JOB;
   return relaunchOfIt || sameCommand ? RPIPE_RERUN : RPIPE_OTHER_JOB;

@@ -193,6 +193,7 @@ static void CheckKinship(void)
     {"a relaunch with other arguments", {{"b", 2, 1}, .relaunched = 1}, RPIPE_RERUN},
     {"the relaunch of a rerun in one allocation", {{"a", 1, 2}, .relaunched = 1}, RPIPE_RERUN},
     {"the next program of a script", {{"b", 2, 1}, .relaunched = 0}, RPIPE_OTHER_JOB},
+    {"the same under one name", {{"a", 2, 1}, .named = 1}, RPIPE_OTHER_JOB},
     {"a requeue", {{"a", 1, 2}, .requeued = 1}, RPIPE_SAME_JOB},
     {"another job's requeue", {{"b", 1, 2}, .requeued = 1}, RPIPE_RERUN},
     {"the same command again in one allocation", {{"a", 1, 0}, .requeued = 0}, RPIPE_RERUN},
