@@ -1,5 +1,5 @@
 """Whose state is whose, and what a job is told about its protection."""
-from harness import LIBRARY, build_tutorial, launch, mpiexec, program, thorough
+from harness import KILL, LIBRARY, build_tutorial, launch, mpiexec, program, thorough
 from relaunching import BEFORE_THE_SOLVE, ResumeCase
 
 SMALL = ("-local", "-n", 16, "-steps", 4, "-ksp_rpipe_replace_every", 10)
@@ -83,3 +83,26 @@ class Jobs(JobCase):
             with self.subTest(command):
                 job = self.succeeds(*command)
                 self.assertEqual(job.err.count("this job was not protected: no RPipe solver ran"), warnings, job)
+
+
+class SolvesAndPoints(ResumeCase):
+    OPTIONS = ("-local", "-n", 16, "-mass", 1, "-steps", 40, "-projection", "-points", "-rpipe_restart_every", 4,
+               "-ksp_rpipe_replace_every", 10)
+
+    def test_the_set_up_and_the_solves_since_the_point_are_taken_up(self):
+        options = (*self.OPTIONS, "-rpipe_job", "heat")
+        undisturbed = self.step(*options)
+        self.die(36, 25, *options)
+        stored = sum(path.read_bytes().count(b"RPIPEST") for path in self.dir.glob("state/rank-0/*.solutions")) // 2
+        self.assertEqual(stored, 1 + 7)  # the set-up, and the steps since the older point
+        result = self.step(*options, *KILL, "1@5")  # no drill kills a job that has been restored
+        self.assertEqual((result["bits"], self.files()), (undisturbed["bits"], []))
+        self.assertRegex(result["said"][-1], "^took up .* 4 finished solves .*iteration 20; solves repeated: none$")
+
+    def test_a_rerun_that_passes_over_a_point_removes_nothing(self):
+        undisturbed = self.step(*self.OPTIONS)
+        self.die(36, 25, *self.OPTIONS)
+        before = self.files()
+        result = self.step(*self.OPTIONS)
+        self.assertEqual((result["bits"], self.files()), (undisturbed["bits"], before))
+        self.assertRegex(result["said"][-1], "^took up .* 8 finished solves .*iteration 20; solves repeated: 28")

@@ -261,7 +261,7 @@ static PetscErrorCode Unpack(KSP ksp, void *data, RPipeBuffer *list)
   RPipeOwnSteps         = *steps;
   resume->interrupted   = *interrupted;
   resume->options.limit = *limit;
-  if (launch.resumed) RPipeDrillDisarmKills();
+  if (launch.resumed || steps->restored > 0) RPipeDrillDisarmKills();
   PetscCall(KSPRPipeSetStateDir(ksp, directory));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

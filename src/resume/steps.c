@@ -16,6 +16,7 @@ void RPipeStepWasRestored(PetscInt64 step, PetscBool sameLayout)
   RPipeStepBegins(step);
   RPipeOwnSteps.restored    = 1;
   RPipeOwnSteps.otherLayout = !sameLayout;
+  RPipeDrillDisarmKills();
 }
 
 void RPipeStepWasStored(PetscInt64 olderStep)

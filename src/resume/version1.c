@@ -86,7 +86,8 @@ static PetscErrorCode Fingerprint(KSP ksp, PetscInt64 number, uint64_t *fingerpr
   int                  exponent = 0;
 
   PetscFunctionBegin;
-  PetscCall(RPipeGetSignature(ksp, &signature));
+  PetscCall(RPipeMeasureA(ksp, &signature));
+  PetscCall(RPipeMeasureB(ksp, &signature));
   const double     fraction     = isfinite(signature.sizeOfPb) ? frexp(signature.sizeOfPb, &exponent) : 0;
   const PetscInt64 numbers[]    = {number,        partners->placement.rank, partners->placement.size,
                                    ksp->normtype, sizeof(PetscScalar),      (PetscInt64)(fraction * 1000003),

@@ -8,6 +8,7 @@
     -renumber                    every launch but the first numbers the unknowns backwards
     -changes                     the conductivity changes, and A is assembled, in each step
     -power P                     scales the source from the second step on
+    -points                      has a restart point in each step
     -projection                  one more solve comes before the steps
     -save K                      writes a restart file of its own every K steps, and starts from it if it is there
     -die L,STEP,WHEN,...         in launch L the last rank is killed in that step: at iteration WHEN, or as the negative codes say
@@ -31,7 +32,7 @@ enum {
 typedef struct {
   PetscInt  n, steps, save, launch, status, die[30], dieCount;
   PetscReal mass, noise, nap, power;
-  PetscBool local, renumber, changes, projection, self;
+  PetscBool local, renumber, changes, projection, self, points;
   MPI_Comm  comm;
   int       rank, size;
   PetscInt  step, work;
@@ -133,6 +134,7 @@ static PetscErrorCode ReadOptions(void)
   GET(Bool, changes);
   GET(Bool, projection);
   GET(Bool, self);
+  GET(Bool, points);
   PetscCall(PetscOptionsGetIntArray(NULL, NULL, "-die", run.die, &run.dieCount, NULL));
   run.comm = run.self ? PETSC_COMM_SELF : PETSC_COMM_WORLD;
   PetscCallMPI(MPI_Comm_rank(run.comm, &run.rank));
@@ -229,7 +231,9 @@ int main(int argc, char **argv)
 
   if (run.projection) PetscCall(VecSet(b, 1) || Solve(ksp, A, b, u, &seen) || VecZeroEntries(u));
   if (run.save && !access("restart", F_OK)) PetscCall(UseRestartFile(FILE_MODE_READ, u));
+  if (run.points) PetscCall(RPipeKeepData("step", &run.step, sizeof run.step) || RPipeKeepVec("u", &u));
   while (run.step++ < run.steps) {
+    if (run.points) PetscCall(RPipeRestartPoint(run.comm, NULL));
     if (run.changes) PetscCall(Assemble(A, source));
     /* The edge has the mass of the interior here, so with a large mass u grows without bound. The fixtures hold these systems. */
     PetscCall(VecWAXPY(b, run.mass / (PetscReal)(run.n * run.n), u, source));
