@@ -4,7 +4,8 @@ import os
 import re
 import shutil
 import struct
-from harness import COMPLEX, KILL, PETSC_CONF, ROOT, Case, build_tutorial, launch, mpiexec, program, thorough
+from harness import (BUILD, COMPLEX, KILL, PETSC_CONF, ROOT, Case, build_tutorial, launch, mpiexec, needs_in_place,
+                     program, thorough)
 
 RELAUNCHING = ("--restarts", 1, "--state-dir", "state")
 TRAJECTORY = ("-ts_save_trajectory", "-ts_trajectory_type", "rpipe")
@@ -137,6 +138,20 @@ class Points(PointCase):
             for path in (self.dir / "state", *(self.dir / "state").rglob("*")):
                 path.chmod(0o700)
             self.goes_on(10, self.undisturbed(options, ranks), options, ranks)
+
+    @needs_in_place
+    def test_a_death_in_a_solve_is_recovered_in_place_and_a_later_one_costs_an_interval(self):
+        """With one spare, the second death leaves fewer ranks, and the third is more than a copy covers."""
+        command = (BUILD / "examples/timestep", "-n", 24, "-rpipe_restart_every", 2)
+        undisturbed = self.succeeds(*mpiexec(1), *command)
+        job = self.succeeds(*launch(3, "--spares", 1, *RELAUNCHING), *command, *KILL, "0@5/2,2@5/4,0+1@5/8", limit=120)
+        self.assertEqual(len(re.findall("repair: rank", job.out)), 2, job)
+        self.assertEqual(re.findall(r"going on from the restart point after step (\d+).*( by 2 ranks)", job.err),
+                         [("6", " by 2 ranks")], job)
+        self.assertNotIn("warning", job.err)
+        norms = [float(re.search(r"step 10: \|u\| = (\S+)", run.out)[1]) for run in (undisturbed, job)]
+        self.assertAlmostEqual(norms[0] / norms[1], 1, 8)
+        self.assertEqual(self.files("*"), [])
 
 
 @thorough
