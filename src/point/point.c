@@ -8,8 +8,10 @@
 
 PetscLogEvent RPIPE_Point;
 
-/* So points take at most 0.5% of a long run. */
+/* So points take about 0.5% of a long run at most. */
 static const double SHORTEST_INTERVAL = 1, COSTS_IN_INTERVAL = 200;
+/* A hiccup must not put the next point far off, so the cost is taken to grow by at most this factor a point. */
+static const double GROWTH_OF_COST = 1.25;
 /* The steps may slow down. */
 static const double MOST_CALLS_UNSEEN = 16;
 
@@ -69,10 +71,7 @@ static void PlanLook(double elapsed)
   pace->nextLook = pace->calls + (PetscInt)fmax(1, fmin(ceil(left), MOST_CALLS_UNSEEN));
 }
 
-/*
-  The lesser of two costs counts, since a hiccup must not put the next point far off. No interval is longer than the loop has run, so a
-  launch with a short time limit still advances.
-*/
+/* No interval is longer than the loop has run, so a launch with a short time limit still advances. */
 static PetscErrorCode Store(void)
 {
   Pace        *pace  = &points.pace;
@@ -84,9 +83,10 @@ static PetscErrorCode Store(void)
   double times[] = {pace->since - start, pace->since - pace->began};
 
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, times, 2, MPI_DOUBLE, MPI_MAX, points.loop.comm));
-  pace->interval = fmax(SHORTEST_INTERVAL, fmin(COSTS_IN_INTERVAL * fmin(times[0], pace->cost), times[1]));
-  pace->cost     = times[0];
-  pace->calls    = 0;
+  pace->cost     = pace->cost > 0 ? fmin(times[0], GROWTH_OF_COST * pace->cost) : times[0];
+  pace->interval = fmax(SHORTEST_INTERVAL, fmin(COSTS_IN_INTERVAL * pace->cost, times[1]));
+  PetscCall(PetscInfo(NULL, "A restart point took %g s; the next is due in %g s\n", times[0], pace->interval));
+  pace->calls = 0;
   PlanLook(0);
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -73,14 +73,6 @@ static RPipeFileCondition ReadHeader(int descriptor, Header *header)
                                                                                                                      : RPIPE_FILE_DAMAGED;
 }
 
-/* A script under one rpipe-run may run several programs, each with points of its own. */
-static RPipeKinship Kinship(const RPipeOwnJob *own, const RPipeJob *writer)
-{
-  if (!own->relaunched && own->job.launcher && own->job.launcher == writer->launcher && own->job.command != writer->command)
-    return RPIPE_OTHER_JOB;
-  return RPipeJobKinship(own, writer);
-}
-
 static PetscErrorCode Survey(RPipeShelf *shelf, const RPipeOwnJob *job, const char path[], PetscBool hasOurName)
 {
   const int descriptor = RPipeDirectoryOpenFile(path, O_RDWR);
@@ -90,7 +82,7 @@ static PetscErrorCode Survey(RPipeShelf *shelf, const RPipeOwnJob *job, const ch
   if (descriptor < 0) PetscFunctionReturn(PETSC_SUCCESS);
   const PetscBool          held      = (PetscBool)(hasOurName && RPipeFileLock(descriptor));
   const RPipeFileCondition condition = ReadHeader(descriptor, &header);
-  const RPipeKinship       kinship   = condition == RPIPE_FILE_GOOD ? Kinship(job, &header.point.job) : RPIPE_OTHER_JOB;
+  const RPipeKinship       kinship   = condition == RPIPE_FILE_GOOD ? RPipeJobKinship(job, &header.point.job) : RPIPE_OTHER_JOB;
 
   if (held && kinship == RPIPE_SAME_JOB)
     PetscFunctionReturn(Shelve(shelf, RPipeFileHold(descriptor, path, (RPipeFile){.store = shelf, .inherited = true}), &header));
