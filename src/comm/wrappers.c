@@ -98,7 +98,7 @@ static int EndCall(Call *call, PETSC_UNUSED MPI_Comm comm, int started, MPI_Stat
 /* A status of ours, if the caller wants none. */
 #define OWN_STATUS(status) ((status) == MPI_STATUS_IGNORE ? &(MPI_Status){0} : (status))
 
-/* Between two groups, roots and counts mean other things, and results do not bounce. */
+/* A call between two groups is guarded, not polled: its counts mean other things, and MPICH 4.0's MPI_Ibcast() gets it wrong. */
 static bool IsOneGroup(MPI_Comm comm)
 {
   int inter = 1;
@@ -136,20 +136,26 @@ static int BeginGuarded(MPI_Comm comm, const char name[])
   return error;
 }
 
-static int EndGuarded(MPI_Comm comm, int error)
+static int EndGuarded(MPI_Comm comm, const char name[], int error)
 {
   const RPipeBackend *backend = RPipeWorld.backend;
 
   RPipeGuardEnd();
   if (!RPipeExplain(error) || !RPipeWorld.interrupted) return error;
   /* The other ranks are still in the call, and MPICH may have left receives that point into this stack. */
-  if (!backend->revoke) RPipeWorldGiveUp("a process died while a communicator was being made");
+  if (!backend->revoke) RPipeWorldGiveUp("a process died during %s", name);
   backend->revoke(comm);
   return error;
 }
 
 /* NOLINTBEGIN(bugprone-macro-parentheses): these macros take whole parameter lists */
 #define LIST(...) __VA_ARGS__
+
+#define GUARD(Name, arguments) \
+  do { \
+    const int error = BeginGuarded(comm, "MPI_" #Name "()"); \
+    return error ? error : EndGuarded(comm, "MPI_" #Name "()", PMPI_##Name arguments); \
+  } while (0)
 
 /*
   Defines a blocking call by its nonblocking twin. The parameters name their result recv and their communicator comm.
@@ -160,7 +166,8 @@ static int EndGuarded(MPI_Comm comm, int error)
   { \
     PASS_OR_WATCH(PMPI_##Name arguments, false); \
     if (Enter(comm)) return MPI_ERR_OTHER; \
-    Call call = BeginCall(recv, IsOneGroup(comm) ? (resultCount) : 0, resultType); \
+    if (!IsOneGroup(comm)) GUARD(Name, arguments); \
+    Call call = BeginCall(recv, resultCount, resultType); \
     recv      = call.buffer; \
     return EndCall(&call, comm, PMPI_##Twin(LIST arguments, &call.request), NULL); \
   }
@@ -241,8 +248,7 @@ BY_TWIN(Neighbor_alltoallv, Ineighbor_alltoallv, (SENDS, RECEIVES, MPI_Comm comm
   EXPORT int(MPI_##Name) parameters \
   { \
     PASS_OR_WATCH(PMPI_##Name arguments, false); \
-    const int error = BeginGuarded(comm, "MPI_" #Name "()"); \
-    return error ? error : EndGuarded(comm, PMPI_##Name arguments); \
+    GUARD(Name, arguments); \
   }
 
 /* NOLINTEND(bugprone-macro-parentheses) */
@@ -303,7 +309,7 @@ EXPORT int(MPI_Comm_dup)(MPI_Comm comm, MPI_Comm *made)
   PASS_OR_WATCH(PMPI_Comm_dup(comm, made), false);
   if ((error = BeginGuarded(comm, "MPI_Comm_dup()"))) return error;
   if (!backend || !backend->duplicate || RPipeWorld.status->phase != RPIPE_PHASE_PROTECTED)
-    return EndGuarded(comm, PMPI_Comm_dup(comm, made));
+    return EndGuarded(comm, "MPI_Comm_dup()", PMPI_Comm_dup(comm, made));
   error = RPipeExplain(backend->duplicate(comm, made, &request));
   if (!error) error = Await(&request, MPI_STATUS_IGNORE);
   RPipeGuardEnd();
