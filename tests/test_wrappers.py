@@ -1,8 +1,7 @@
-"""Every MPI call that PETSc and its packages can block in is wrapped, or is listed here with the reason why not."""
+"""The wrappers give what MPI gives. Every call that PETSc can block in is wrapped, or listed here with the reason."""
 import re
 import subprocess
-import unittest
-from harness import LIBRARY
+from harness import LIBRARY, Case, launch, program, thorough
 
 NEVER_BLOCKS = r"""
     (Type|Group|Info|Op|Errhandler|Error|Add_error|Status|T)_.* | .*_(c2f|f2c) | (Un)?[Pp]ack.* | (Alloc|Free)_mem
@@ -32,7 +31,21 @@ def unaccounted(imported):
                   not any(re.fullmatch(pattern, name[4:], re.X) for pattern in (NEVER_BLOCKS, *NOT_WRAPPED)))
 
 
-class Wrappers(unittest.TestCase):
+class Wrappers(Case):
+    def compare(self, ranks, first, seeds):
+        job = self.succeeds(*launch(ranks), program("wrapped"), "-test", "wrappers", "-first", first, "-seeds", seeds,
+                            limit=240)
+        compared = re.search(r"^compared:(.*)", job.out, re.M)[1].split()
+        self.assertEqual(set(compared), symbols("--defined-only", LIBRARY) - {"MPI_Finalize"})
+
+    def test_each_gives_what_pmpi_gives(self):
+        self.compare(2, 0, 2000)
+
+    @thorough
+    def test_each_gives_what_pmpi_gives_on_more_ranks(self):
+        self.compare(3, 2000, 1000)
+        self.compare(4, 3000, 1000)
+
     def test_what_petsc_and_its_packages_import(self):
         loaded = subprocess.run(["ldd", LIBRARY], capture_output=True, text=True, check=True).stdout
         clients = [path for path in re.findall(r"=> (/\S+)", loaded) if not re.search(r"/lib(mpi|open-)[^/]*$", path)]
