@@ -9,7 +9,7 @@
   #define PetscLogIsActive(active)         (*(active) = (PetscBool)(PetscLogPLB != NULL), PETSC_SUCCESS)
 #endif
 
-/* The leading members of three structures that PETSc does not install. For a new release, check them against its source. */
+/* The leading members of structures that PETSc does not install. For a new release, check them against its source. */
 #define KNOWS_HEADS PETSC_VERSION_LT(3, 26, 0)
 
 typedef struct {
@@ -23,6 +23,39 @@ typedef struct {
 } AggregationHead;
 
 typedef RPipeRichardsonSettings RichardsonHead;
+
+/* Of a sequential AIJ, BAIJ or SBAIJ matrix. */
+typedef struct {
+  PetscBool rowOriented;
+  PetscInt  newLocations, unusedLocations;
+#if PETSC_VERSION_LT(3, 22, 0)
+  PetscBool singleMalloc;
+#endif
+  PetscInt  room, *rowRooms, *rowLengths, *preallocated;
+  PetscBool freesLengths;
+  PetscInt  reallocations, longestRow;
+  PetscBool keepsPattern, ignoresZeros;
+} SequentialHead;
+
+typedef struct {
+  Mat         blocks[2];
+  PetscMPIInt size, rank;
+  PetscBool   ignoresOffProcEntries;
+} ParallelAIJHead;
+
+#if PETSC_VERSION_LT(3, 21, 0)
+typedef struct {
+  PetscInt   *ranges, corners[4];
+  Mat         blocks[2];
+  PetscMPIInt size, rank;
+  PetscInt    sizes[5];
+  PetscBool   ignoresOffProcEntries;
+} ParallelBAIJHead;
+#else
+typedef ParallelAIJHead ParallelBAIJHead;
+#endif
+
+_Static_assert(sizeof(MatStencilInfo) <= sizeof((RPipeMatOptions){0}.stencil), "a stencil fits");
 
 _Static_assert(RPIPE_GAMG_LEVELS >= PETSC_MG_MAXLEVELS, "GAMG has a threshold for each level");
 
@@ -71,7 +104,7 @@ PetscBool RPipeNullSpaceHasFunction(MatNullSpace space)
 #if defined(PETSC_USE_DEBUG) && !defined(PETSC_HAVE_THREADSAFETY)
   #define STACK_DEPTH petscstack.currentsize
 #else
-static int STACK_DEPTH;
+static int              STACK_DEPTH;
 #endif
 
 int RPipeStackDepth(void)
@@ -122,6 +155,171 @@ void RPipeAcceptNegativeCurvature(PETSC_UNUSED KSP ksp)
 {
 #if PETSC_VERSION_GE(3, 19, 0)
   ksp->converged_neg_curve = PETSC_TRUE;
+#endif
+}
+
+PetscInt RPipeMinimumIterations(PETSC_UNUSED KSP ksp)
+{
+#if PETSC_VERSION_GE(3, 20, 0)
+  return ksp->min_it;
+#else
+  return 0;
+#endif
+}
+
+void RPipeSetMinimumIterations(PETSC_UNUSED KSP ksp, PETSC_UNUSED PetscInt iterations)
+{
+#if PETSC_VERSION_GE(3, 20, 0)
+  ksp->min_it = iterations;
+#endif
+}
+
+PetscBool RPipeKnowsOptions(void)
+{
+  return (PetscBool)(KNOWS_HEADS && MAT_OPTION_MIN == MAT_UNUSED_NONZERO_LOCATION_ERR - 1 && MAT_OPTION_MAX == MAT_SPD_ETERNAL + 1);
+}
+
+typedef struct {
+  Mat        blocks[2];             /* the matrix itself and NULL, if it is sequential */
+  PetscBool *ignoresOffProcEntries; /* NULL then */
+  PetscBool  isUpperTriangle;
+} Storage;
+
+static PetscErrorCode GetStorage(Mat A, Storage *storage)
+{
+  ParallelAIJHead  *aij  = A->data;
+  ParallelBAIJHead *baij = A->data;
+  PetscBool         isAIJ, isBAIJ;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectBaseTypeCompare((PetscObject)A, MATMPIAIJ, &isAIJ));
+  PetscCall(PetscObjectBaseTypeCompareAny((PetscObject)A, &isBAIJ, MATMPIBAIJ, MATMPISBAIJ, ""));
+  *storage = (Storage){.blocks = {A}};
+  if (isAIJ) *storage = (Storage){.blocks = {aij->blocks[0], aij->blocks[1]}, .ignoresOffProcEntries = &aij->ignoresOffProcEntries};
+  if (isBAIJ) *storage = (Storage){.blocks = {baij->blocks[0], baij->blocks[1]}, .ignoresOffProcEntries = &baij->ignoresOffProcEntries};
+  PetscCall(PetscObjectBaseTypeCompare((PetscObject)storage->blocks[0], MATSEQSBAIJ, &storage->isUpperTriangle));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* SBAIJ's own two options lie far beyond the head, so two calls that change nothing show them. */
+static PetscErrorCode ProbeTriangle(Mat block, RPipeMatOptions *options)
+{
+  const PetscInt    below = PetscAbs(block->rmap->bs), first = 0;
+  const PetscScalar zero = 0;
+  PetscInt          length;
+
+  PetscFunctionBegin;
+  const int depth = RPipeStackDepth();
+
+  if (block->rmap->n <= below) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscPushErrorHandler(PetscReturnErrorHandler, NULL));
+  options->refusesLowerTriangle = (PetscBool)(block->ops->setvalues(block, 1, &below, 1, &first, &zero, ADD_VALUES) != 0);
+  options->givesUpperRows       = (PetscBool)(block->ops->getrow(block, 0, &length, NULL, NULL) == 0);
+  RPipeSetStackDepth(depth);
+  PetscCall(PetscPopErrorHandler());
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeMatGetOptions(Mat A, RPipeMatOptions *options)
+{
+  Storage storage;
+
+  PetscFunctionBegin;
+  *options = (RPipeMatOptions){.symmetries        = {A->symmetric, A->hermitian, A->structurally_symmetric, A->spd},
+                               .eternal           = {A->symmetry_eternal, A->structural_symmetry_eternal, A->spd_eternal},
+                               .noOffProcEntries  = A->nooffprocentries,
+                               .noOffProcZeroRows = A->nooffproczerorows,
+                               .forcesDiagonal    = A->force_diagonals};
+  memcpy(options->stencil, &A->stencil, sizeof A->stencil);
+  if (!KNOWS_HEADS) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(GetStorage(A, &storage));
+  const SequentialHead *head = storage.blocks[0]->data;
+
+  options->rowOriented           = head->rowOriented;
+  options->keepsPattern          = head->keepsPattern;
+  options->ignoresZeros          = head->ignoresZeros;
+  options->newLocations          = head->newLocations;
+  options->unusedLocations       = head->unusedLocations;
+  options->ignoresOffProcEntries = (PetscBool)(storage.ignoresOffProcEntries && *storage.ignoresOffProcEntries);
+  if (storage.isUpperTriangle) PetscCall(ProbeTriangle(storage.blocks[0], options));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeMatSetOptions(Mat A, const RPipeMatOptions *options)
+{
+  Storage storage;
+
+  PetscFunctionBegin;
+  A->symmetric                   = options->symmetries[0];
+  A->hermitian                   = options->symmetries[1];
+  A->structurally_symmetric      = options->symmetries[2];
+  A->spd                         = options->symmetries[3];
+  A->symmetry_eternal            = options->eternal[0];
+  A->structural_symmetry_eternal = options->eternal[1];
+  A->spd_eternal                 = options->eternal[2];
+  A->nooffprocentries            = options->noOffProcEntries;
+  A->nooffproczerorows           = options->noOffProcZeroRows;
+  A->force_diagonals             = options->forcesDiagonal;
+  memcpy(&A->stencil, options->stencil, sizeof A->stencil);
+  if (!KNOWS_HEADS) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(GetStorage(A, &storage));
+  PetscCall(MatSetOption(A, MAT_ROW_ORIENTED, options->rowOriented));
+  for (int k = 0; k < 2 && storage.blocks[k]; k++) {
+    SequentialHead *head = storage.blocks[k]->data;
+
+    head->keepsPattern    = options->keepsPattern;
+    head->ignoresZeros    = options->ignoresZeros;
+    head->newLocations    = options->newLocations;
+    head->unusedLocations = options->unusedLocations;
+  }
+  if (storage.ignoresOffProcEntries) *storage.ignoresOffProcEntries = options->ignoresOffProcEntries;
+  if (!storage.isUpperTriangle) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(MatSetOption(storage.blocks[0], MAT_IGNORE_LOWER_TRIANGULAR, (PetscBool)!options->refusesLowerTriangle));
+  PetscCall(MatSetOption(storage.blocks[0], MAT_GETROW_UPPERTRIANGULAR, options->givesUpperRows));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+RPipeVecOptions RPipeVecGetOptions(Vec v)
+{
+  return (RPipeVecOptions){v->stash.donotstash, v->stash.ignorenegidx};
+}
+
+PetscBool RPipeVecBorrowsArray(Vec v)
+{
+  const struct {
+    VECHEADER
+  } *head = v->data;
+
+  return (PetscBool)(v->petscnative && v->map->n && head->array != head->array_allocated);
+}
+
+#define SLOT(member)  ((RPipeFunction **)&(member))
+#define ALL_SLOTS(of) .slots = SLOT((of)->ops[0]), .count = (int)(sizeof((of)->ops[0]) / sizeof(RPipeFunction *))
+#define NAMED_SLOTS(of) \
+  .view = SLOT((of)->ops->view), .load = SLOT((of)->ops->load), .destroy = SLOT((of)->ops->destroy), \
+  .assemble     = SLOT((of)->ops->assemblybegin), \
+  .reordersView = (PetscBool)((of)->ops->viewnative && (of)->ops->viewnative != (of)->ops->view)
+
+RPipeFunctions RPipeFunctionsOf(PetscObject object)
+{
+  if (object->classid == MAT_CLASSID) return (RPipeFunctions){ALL_SLOTS((Mat)object), NAMED_SLOTS((Mat)object)};
+  if (object->classid == VEC_CLASSID) return (RPipeFunctions){ALL_SLOTS((Vec)object), NAMED_SLOTS((Vec)object)};
+  return (RPipeFunctions){ALL_SLOTS((DMKSP)object)};
+}
+
+RPipeFunction **RPipePCTypePreSolve(PC pc)
+{
+  return SLOT(pc->ops->presolve);
+}
+
+RPipeFunction **RPipePCUserPreSolve(PETSC_UNUSED PC pc)
+{
+#if PETSC_VERSION_LT(3, 24, 0)
+  return SLOT(pc->presolve);
+#else
+  static RPipeFunction *none;
+
+  return &none;
 #endif
 }
 

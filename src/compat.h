@@ -78,6 +78,45 @@ PetscErrorCode RPipeLogCloseEvents(PetscLogEvent last, PetscInt openSolves);
 PetscBool RPipeAcceptsNegativeCurvature(KSP ksp);
 void      RPipeAcceptNegativeCurvature(KSP ksp);
 
+/* KSPSetMinimumIterations(), likewise. */
+PetscInt RPipeMinimumIterations(KSP ksp);
+void     RPipeSetMinimumIterations(KSP ksp, PetscInt iterations);
+
+/* Whether the functions below know every option that a matrix or a vector of this release can have. */
+PetscBool RPipeKnowsOptions(void);
+
+/* What MatSetOption() and MatSetStencil() have set on a matrix with entries, as far as it can change a result or a check. */
+typedef struct {
+  PetscBool3 symmetries[4];
+  PetscBool  eternal[3], noOffProcEntries, noOffProcZeroRows, forcesDiagonal;
+  PetscBool  rowOriented, keepsPattern, ignoresZeros, ignoresOffProcEntries, refusesLowerTriangle, givesUpperRows;
+  PetscInt   newLocations, unusedLocations, stencil[10];
+} RPipeMatOptions;
+PetscErrorCode RPipeMatGetOptions(Mat A, RPipeMatOptions *options);
+PetscErrorCode RPipeMatSetOptions(Mat A, const RPipeMatOptions *options);
+
+typedef struct {
+  PetscBool ignoresOffProcEntries, ignoresNegativeIndices;
+} RPipeVecOptions;
+RPipeVecOptions RPipeVecGetOptions(Vec v);
+
+/* Whether the entries lie in an array that the vector did not allocate. */
+PetscBool RPipeVecBorrowsArray(Vec v);
+
+/* The table of functions of a Mat, a Vec or a DMKSP. */
+typedef void RPipeFunction(void);
+typedef struct {
+  RPipeFunction **slots;
+  int             count;
+  RPipeFunction **view, **load, **destroy, **assemble; /* among the slots; NULL for a DMKSP */
+  PetscBool       reordersView;                        /* a DM or the program has put in a view of its own */
+} RPipeFunctions;
+RPipeFunctions RPipeFunctionsOf(PetscObject object);
+
+/* Where a preconditioner holds the functions that precede a solve: its type's, and PCSetPreSolve()'s in releases that have it. */
+RPipeFunction **RPipePCTypePreSolve(PC pc);
+RPipeFunction **RPipePCUserPreSolve(PC pc);
+
 /* Keeps KSPSolve() from running the views and hooks that follow the solve. */
 PetscErrorCode RPipeKSPSilence(KSP ksp);
 

@@ -17,4 +17,9 @@ void RPipeRefuseStaleRequest(MPI_Request request);
 void RPipeTrackRequest(MPI_Request request, MPI_Comm comm);
 void RPipeForgetRequest(MPI_Request request);
 
+/* While a replacement is expected in KSPRPipeRefresh(), where the others wait for it, a long wait elsewhere ends the job. */
+#define RPIPE_STRAYING "a replacement has taken another path through the program than the others; it must go straight to KSPRPipeRefresh()"
+void RPipeExpectRefresh(bool expected);
+void RPipeRefuseStraying(double waited);
+
 #endif

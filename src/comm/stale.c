@@ -7,6 +7,8 @@ typedef struct {
   int         epoch;
 } Persistent;
 
+static const double STRAYING_SECONDS = 8; /* less than rpipe-run gives a job that only waits */
+
 static void *persistents;
 static int   checkedKey = MPI_KEYVAL_INVALID;
 
@@ -77,4 +79,16 @@ void RPipeRefuseStaleRequest(MPI_Request request)
   const Persistent *entry = RPipeWorld.repair.epoch ? Find(request) : NULL;
 
   if (entry && entry->epoch != RPipeWorld.repair.epoch) Refuse();
+}
+
+static bool expectsRefresh;
+
+void RPipeExpectRefresh(bool expected)
+{
+  expectsRefresh = expected;
+}
+
+void RPipeRefuseStraying(double waited)
+{
+  if (expectsRefresh && waited > STRAYING_SECONDS) RPipeWorldGiveUp(RPIPE_STRAYING);
 }

@@ -29,7 +29,10 @@ static int Enter(MPI_Comm comm)
 #define POLL(test) \
   RPipeWait wait = {0}; \
   int       done = 0, error = Enter(MPI_COMM_NULL); \
-  while (!error && !(error = RPipeExplain(test)) && !done) error = RPipeKeepWaiting(&wait); \
+  while (!error && !(error = RPipeExplain(test)) && !done) { \
+    RPipeRefuseStraying(wait.waited); \
+    error = RPipeKeepWaiting(&wait); \
+  } \
   return error
 
 static int Await(MPI_Request *request, MPI_Status *status)

@@ -1,5 +1,6 @@
 /* The calls of a program that recovers in place. */
 #include <signal.h>
+#include "comm/call.h"
 #include "comm/world.h"
 #include "inplace/failover.h"
 #include "keep/registry.h"
@@ -24,6 +25,7 @@ PetscErrorCode RPipeInitialize(int *argc, char ***argv, const char file[], const
   PetscCallMPI(MPI_Comm_size(PETSC_COMM_WORLD, &PetscGlobalSize)); /* PETSc has counted the spares */
   PetscCall(RPipeRegister());
   if (RPipeWorldIsReplacement()) PetscCall(RPipeFailOver(NULL, ksp));
+  RPipeExpectRefresh(RPipeWorldIsReplacement());
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -45,27 +47,40 @@ static PetscErrorCode HandOver(void *live, void *handle)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* During a solve PETSc hides the guess's setting if x happens to be zero, so only now can the survivors tell it. */
+static PetscErrorCode Meet(KSP live, PetscBool nonzeroGuess)
+{
+  enum {
+    MARK = 8191 /* the reduction would pair with any other that a replacement makes instead */
+  };
+  int sums[] = {MARK, nonzeroGuess};
+
+  PetscFunctionBegin;
+  RPipeExpectRefresh(false);
+  if (MPI_Allreduce(MPI_IN_PLACE, sums, 2, MPI_INT, MPI_SUM, PetscObjectComm((PetscObject)live)) || sums[0] != MARK * PetscGlobalSize)
+    RPipeEndLaunch(RPIPE_STRAYING);
+  PetscCall(KSPSetInitialGuessNonzero(live, (PetscBool)(sums[1] > 0)));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 PetscErrorCode KSPRPipeRefresh(KSP *ksp, Mat *A, Vec *b, Vec *x)
 {
   const RPipeInPlace *inPlace;
   Mat                 matrix;
-  int                 nonzeroGuess;
 
   PetscFunctionBegin;
   PetscAssertPointer(ksp, 1);
   PetscValidHeaderSpecific(*ksp, KSP_CLASSID, 1);
   inPlace = RPipeInPlaceData(*ksp);
   if (!inPlace || (!inPlace->successor && !RPipeWorldIsReplacement())) PetscFunctionReturn(PETSC_SUCCESS);
-  /* During a solve PETSc hides this setting if x happens to be zero, so only now can the survivors tell it. */
-  nonzeroGuess = !(*ksp)->guess_zero;
+  PetscCall(Meet(inPlace->successor ? inPlace->successor : *ksp, (PetscBool) !(*ksp)->guess_zero));
   if (inPlace->successor) *ksp = inPlace->successor;
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &nonzeroGuess, 1, MPI_INT, MPI_MAX, PetscObjectComm((PetscObject)*ksp)));
-  PetscCall(KSPSetInitialGuessNonzero(*ksp, (PetscBool)nonzeroGuess));
   PetscCall(RPipeKeptDeliver(PETSC_TRUE));
   RPipeWorldEndReplacement();
   PetscCall(KSPGetOperators(*ksp, &matrix, NULL));
   PetscCall(HandOver(matrix, A));
   PetscCall(HandOver((*ksp)->vec_rhs, b));
   PetscCall(HandOver((*ksp)->vec_sol, x));
+  PetscCall(RPipeCatchFailures());
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -25,8 +25,6 @@ typedef struct {
   KSP             predecessor, successor;
 } RPipeInPlace;
 
-#define RPIPE_IN_PLACE "in place"
-
 static inline RPipeInPlace *RPipeInPlaceData(KSP ksp)
 {
   return RPipeLayerData(ksp, RPIPE_IN_PLACE);

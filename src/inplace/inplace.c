@@ -2,12 +2,39 @@
 #include "inplace/failover.h"
 #include "inplace/inplace.h"
 
+static PetscErrorCode Create(KSP ksp, void *data)
+{
+  RPipeProtection *protection = &((RPipeInPlace *)data)->protection;
+
+  protection->mayShrink = PETSC_BOOL3_UNKNOWN;
+  return RPipeHooksWatchRhs(ksp, RPipeWorldBackend() ? &protection->hooks : NULL);
+}
+
+static PetscErrorCode Destroy(KSP ksp, PETSC_UNUSED void *data)
+{
+  return RPipeHooksWatchRhs(ksp, NULL);
+}
+
+static PetscErrorCode SetFromOptions(PETSC_UNUSED KSP ksp, void *data, RPipeOptionItems PetscOptionsObject)
+{
+  PetscBool3 *mayShrink = &((RPipeInPlace *)data)->protection.mayShrink;
+  PetscBool   may       = (PetscBool)(*mayShrink != PETSC_BOOL3_FALSE), given;
+
+  PetscFunctionBegin;
+  PetscCall(PetscOptionsBool("-ksp_rpipe_shrink",
+                             "Survivors take over lost rows when no spare is left (default: not a DM's, if a restart is left)",
+                             "RPipeInitialize", may, &may, &given));
+  if (given) *mayShrink = may ? PETSC_BOOL3_TRUE : PETSC_BOOL3_FALSE;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode Prepare(KSP ksp, void *data)
 {
   RPipeInPlace *inPlace = data;
   PetscBool     can     = PETSC_FALSE;
 
   PetscFunctionBegin;
+  if (RPipeWorldBackend()) PetscCall(RPipeHooksPrepare(ksp, &inPlace->protection.hooks, (PetscBool)(inPlace->failover != NULL)));
   if (RPipeGetTerms(ksp).outermost) PetscCall(RPipeCanProtect(ksp, &inPlace->protection, &can));
   RPipeAddTerms(ksp, (RPipeTerms){.continued = (PetscBool)(inPlace->failover != NULL), .ranksCanDie = can, .usesCheckpoints = can});
   if (can) PetscCall(RPipeHypreGuardApply(ksp->pc));
@@ -73,12 +100,15 @@ static PetscErrorCode View(KSP ksp, PETSC_UNUSED void *data, PetscViewer viewer)
   return PetscViewerASCIIPrintf(viewer, "  recovery in place: %s\n", IsProtected(ksp) ? RPipeWorldBackend() : "off");
 }
 
-const RPipeLayer RPipeInPlaceLayer = {.name       = RPIPE_IN_PLACE,
-                                      .dataSize   = sizeof(RPipeInPlace),
-                                      .view       = View,
-                                      .prepare    = Prepare,
-                                      .begin      = Begin,
-                                      .checkpoint = Checkpoint,
-                                      .commit     = RPipeFailoverReclaim,
-                                      .end        = End,
-                                      .unwind     = Unwind};
+const RPipeLayer RPipeInPlaceLayer = {.name           = RPIPE_IN_PLACE,
+                                      .dataSize       = sizeof(RPipeInPlace),
+                                      .create         = Create,
+                                      .destroy        = Destroy,
+                                      .setFromOptions = SetFromOptions,
+                                      .view           = View,
+                                      .prepare        = Prepare,
+                                      .begin          = Begin,
+                                      .checkpoint     = Checkpoint,
+                                      .commit         = RPipeFailoverReclaim,
+                                      .end            = End,
+                                      .unwind         = Unwind};

@@ -16,26 +16,20 @@ typedef struct RPipeArrival {
   size_t size;
 } Arrival;
 
-typedef struct {
-  PetscInt64 kind, blockSize;
-} Header;
-
-PetscErrorCode RPipeKeptPack(KSP ksp, RPipeBuffer *buffer)
+PetscErrorCode RPipeKeptPack(RPipeCarrier *carrier, Vec b, Vec x, RPipeBuffer *buffer)
 {
   PetscFunctionBegin;
   for (const RPipeKept *item = RPipeKeptList(); item; item = item->next) {
-    const Arrival *arrival   = item->arrival;
-    const Vec      vector    = arrival ? arrival->vector : RPipeKeptVec(item);
-    PetscInt       blockSize = 1;
-    Kind           kind      = vector ? KIND_VECTOR : KIND_DATA;
+    const Arrival *arrival = item->arrival;
+    const Vec      vector  = arrival ? arrival->vector : RPipeKeptVec(item);
+    Kind           kind    = vector ? KIND_VECTOR : KIND_DATA;
 
     if (!arrival && (item->isVector ? !vector : !item->address)) continue; /* forgotten, or not made yet */
-    if (vector == ksp->vec_rhs) kind = KIND_RHS;
-    if (vector == ksp->vec_sol) kind = KIND_SOLUTION;
-    if (vector) PetscCall(VecGetBlockSize(vector, &blockSize));
+    if (vector == b) kind = KIND_RHS;
+    if (vector == x) kind = KIND_SOLUTION;
     PetscCall(RPipeBufferPutString(buffer, item->name));
-    PetscCall(RPipeBufferPut(buffer, &(Header){kind, blockSize}, sizeof(Header)));
-    if (kind == KIND_VECTOR) PetscCall(RPipeBufferPutVec(buffer, vector));
+    PetscCall(RPipeBufferPut(buffer, &kind, sizeof kind));
+    if (kind == KIND_VECTOR) PetscCall(RPipeVecPack(carrier, vector, PETSC_TRUE, buffer));
     if (kind == KIND_DATA)
       PetscCall(RPipeBufferPut(buffer, arrival ? arrival->bytes : item->address, arrival ? arrival->size : item->size));
   }
@@ -60,28 +54,26 @@ static PetscErrorCode UnpackData(RPipeBuffer *list, RPipeKept *item)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeKeptUnpack(RPipeBuffer *list, KSP ksp)
+PetscErrorCode RPipeKeptUnpack(RPipeCarrier *carrier, RPipeBuffer *list, Vec b, Vec x)
 {
-  const Header *header;
-  const char   *name;
-  Vec           vector;
+  const Kind *kind;
+  const char *name;
+  Vec         vector;
 
   PetscFunctionBegin;
   for (;;) {
     PetscCall(RPipeBuffersGet(list, &name, NULL));
     if (!name) PetscFunctionReturn(PETSC_SUCCESS);
-    PetscCall(RPipeBuffersGet(list, &header, NULL));
+    PetscCall(RPipeBuffersGet(list, &kind, NULL));
     RPipeKept *item = RPipeKeptFind(name);
 
-    if (header->kind == KIND_DATA) {
+    if (*kind == KIND_DATA) {
       PetscCall(UnpackData(list, item));
       continue;
     }
-    if (header->kind == KIND_VECTOR) {
-      PetscCall(RPipeBuffersJoinVec(list, PetscObjectComm((PetscObject)ksp), &vector));
-      PetscCall(VecSetBlockSize(vector, (PetscInt)header->blockSize));
-    } else {
-      vector = header->kind == KIND_RHS ? ksp->vec_rhs : ksp->vec_sol;
+    if (*kind == KIND_VECTOR) PetscCall(RPipeVecUnpack(carrier, list, NULL, &vector));
+    else {
+      vector = *kind == KIND_RHS ? b : x;
       PetscCall(PetscObjectReference((PetscObject)vector));
     }
     if (!item->arrival) PetscCall(PetscNew(&item->arrival));

@@ -15,7 +15,8 @@ typedef struct {
   Solver                 solver, local;
   PetscBool              fromOptions, skipsTest, errorIfNotConverged, reusesPC, resetsHistory, estimatesSpectrum, acceptsNegativeCurvature;
   KSPConvergedDefaultCtx test;
-  PetscInt               tabLevel, checkFrom, historySize, monitors;
+  PetscInt               checkFrom, historySize, errorHistorySize, fewestIterations, totalIterations, batchSize;
+  PetscBool              resetsErrorHistory, usesKnoll, lagsNorm, fixesScaling, transposesExplicitly;
 } Header;
 
 /* One level of GAMG. The first is the coarsest, whose smoother is its solver. */
@@ -28,7 +29,7 @@ typedef struct {
 struct RPipeSettings {
   Solver   *blocks;
   Level    *levels;
-  PetscInt  blockCount, levelCount, monitors;
+  PetscInt  blockCount, levelCount;
   PetscBool reusesPC;
 };
 
@@ -225,9 +226,16 @@ PetscErrorCode RPipeSettingsPack(KSP ksp, RPipeBuffer *buffer)
                       .resetsHistory            = ksp->res_hist_reset,
                       .estimatesSpectrum        = ksp->calc_sings,
                       .acceptsNegativeCurvature = RPipeAcceptsNegativeCurvature(ksp),
-                      .tabLevel                 = ((PetscObject)ksp)->tablevel,
                       .checkFrom                = ksp->chknorm,
-                      .monitors                 = ksp->numbermonitors,
+                      .resetsErrorHistory       = ksp->err_hist_reset,
+                      .usesKnoll                = ksp->guess_knoll,
+                      .lagsNorm                 = ksp->lagnorm,
+                      .fixesScaling             = ksp->dscalefix,
+                      .transposesExplicitly     = ksp->transpose.use_explicittranspose,
+                      .fewestIterations         = RPipeMinimumIterations(ksp),
+                      .totalIterations          = ksp->totalits,
+                      .batchSize                = ksp->nmax,
+                      .errorHistorySize         = ksp->err_hist ? (PetscInt)ksp->err_hist_max : 0,
                       .historySize              = ksp->res_hist ? (PetscInt)ksp->res_hist_max : 0};
 
   PetscFunctionBegin;
@@ -236,7 +244,8 @@ PetscErrorCode RPipeSettingsPack(KSP ksp, RPipeBuffer *buffer)
   PetscCall(Describe(ksp, &header.solver));
   if (local) PetscCall(Describe(local, &header.local));
   PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
-  PetscCall(RPipeBufferPutString(buffer, ((PetscObject)ksp)->prefix));
+  PetscCall(RPipeNamesPack((PetscObject)ksp, buffer));
+  PetscCall(RPipeNamesPack((PetscObject)ksp->pc, buffer));
   PetscCall(PackBlocks(ksp->pc, &header.solver, buffer));
   PetscCall(PackLevels(ksp->pc, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -245,14 +254,14 @@ PetscErrorCode RPipeSettingsPack(KSP ksp, RPipeBuffer *buffer)
 PetscErrorCode RPipeSettingsApply(RPipeBuffer *list, KSP ksp, RPipeSettings **pending)
 {
   const Header *header;
-  const char   *prefix;
+  PC            pc;
   KSP           local;
 
   PetscFunctionBegin;
   PetscCall(RPipeBuffersGet(list, &header, NULL));
-  PetscCall(RPipeBuffersGet(list, &prefix, NULL));
-  PetscCall(KSPSetOptionsPrefix(ksp, prefix));
-  PetscCall(PetscObjectSetTabLevel((PetscObject)ksp, header->tabLevel));
+  PetscCall(KSPGetPC(ksp, &pc));
+  PetscCall(RPipeNamesUnpack(list, (PetscObject)ksp));
+  PetscCall(RPipeNamesUnpack(list, (PetscObject)pc));
   PetscCall(ConfigureAs(&header->solver, header->fromOptions, ksp));
   PetscCall(KSPSetErrorIfNotConverged(ksp, header->errorIfNotConverged));
   PetscCall(KSPSetComputeSingularValues(ksp, header->estimatesSpectrum));
@@ -263,13 +272,20 @@ PetscErrorCode RPipeSettingsApply(RPipeBuffer *list, KSP ksp, RPipeSettings **pe
   if (header->test.mininitialrtol) PetscCall(KSPConvergedDefaultSetUMIRNorm(ksp));
   if (header->test.convmaxits) PetscCall(KSPConvergedDefaultSetConvergedMaxits(ksp, PETSC_TRUE));
   if (header->historySize) PetscCall(KSPSetResidualHistory(ksp, NULL, header->historySize, header->resetsHistory));
+  if (header->errorHistorySize) PetscCall(KSPSetErrorHistory(ksp, NULL, header->errorHistorySize, header->resetsErrorHistory));
+  PetscCall(KSPSetInitialGuessKnoll(ksp, header->usesKnoll));
+  PetscCall(KSPSetLagNorm(ksp, header->lagsNorm));
+  PetscCall(KSPSetDiagonalScaleFix(ksp, header->fixesScaling));
+  PetscCall(KSPSetUseExplicitTranspose(ksp, header->transposesExplicitly));
+  PetscCall(KSPSetMatSolveBatchSize(ksp, header->batchSize));
+  RPipeSetMinimumIterations(ksp, header->fewestIterations);
+  ksp->totalits = header->totalIterations;
   if (*header->local.type) {
     PetscCall(KSPRPipeGetLocalKSP(ksp, &local));
     PetscCall(ConfigureAs(&header->local, PETSC_FALSE, local));
   }
   PetscCall(PetscNew(pending));
   (*pending)->reusesPC = header->reusesPC;
-  (*pending)->monitors = header->monitors;
   PetscCall(UnpackBlocks(list, &header->solver, ksp->pc, *pending));
   PetscCall(UnpackLevels(list, *pending));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -288,9 +304,6 @@ PetscErrorCode RPipeSettingsFinish(KSP ksp, RPipeSettings **pending)
   for (PetscInt i = 0; i < count && count == (*pending)->blockCount; i++)
     if (!solvers[i]->setupstage) PetscCall(ConfigureAs(&(*pending)->blocks[i], PETSC_FALSE, solvers[i]));
   PetscCall(ConfigureLevels(*pending, ksp->pc));
-  if (ksp->numbermonitors < (*pending)->monitors)
-    PetscCall(PetscFPrintf(PetscObjectComm((PetscObject)ksp), stderr,
-                           "RPipe: a monitor set in code is lost in this recovery; set it again through RPipeSetConfigure()\n"));
   PetscCall(PetscFree((*pending)->levels));
   PetscCall(PetscFree((*pending)->blocks));
   PetscCall(PetscFree(*pending));

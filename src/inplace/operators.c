@@ -3,16 +3,27 @@
 /* Of the matrices that the latest recovery made. The program may have put others in their place since. */
 static RPipeMatVersion rebuilt;
 
+static PetscErrorCode PackOne(Mat A, PetscBool keepsDiagonal, RPipeBuffer *buffer)
+{
+  RPipeMatOptions options    = {0};
+  PetscBool       isTriangle = PETSC_FALSE;
+
+  PetscFunctionBegin;
+  if (A) PetscCall(PetscObjectBaseTypeCompareAny((PetscObject)A, &isTriangle, MATSEQSBAIJ, MATMPISBAIJ, ""));
+  if (isTriangle) PetscCall(RPipeMatGetOptions(A, &options));
+  PetscCall((buffer->label->kind == RPIPE_KIND_PATTERNS ? RPipeMatPackPattern : RPipeMatPackValues)(A, keepsDiagonal, buffer));
+  if (options.givesUpperRows) PetscCall(MatGetRowUpperTriangular(A)); /* reading the rows has turned the program's option off */
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode Pack(KSP ksp, PetscBool keepsDiagonal, RPipeBuffer *buffer)
 {
-  PetscErrorCode (*const pack)(Mat, PetscBool, RPipeBuffer *) =
-    buffer->label->kind == RPIPE_KIND_PATTERNS ? RPipeMatPackPattern : RPipeMatPackValues;
   Mat A, pmat;
 
   PetscFunctionBegin;
   PetscCall(KSPGetOperators(ksp, &A, &pmat));
-  PetscCall(pack(A, keepsDiagonal, buffer));
-  PetscCall(pack(pmat != A ? pmat : NULL, keepsDiagonal, buffer));
+  PetscCall(PackOne(A, keepsDiagonal, buffer));
+  PetscCall(PackOne(pmat != A ? pmat : NULL, keepsDiagonal, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -40,6 +51,7 @@ static PetscErrorCode Spread(KSP ksp, RPipeKind kind, PetscBool onlyGaps, PetscB
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* It reads the values even if PETSc counts no change: a write through a pointer that the program has held on to shows in no other way. */
 static PetscErrorCode GetVersion(Mat A, Mat pmat, RPipeMatVersion *version)
 {
   PetscFunctionBegin;
@@ -118,11 +130,10 @@ static PetscErrorCode Refill(RPipeBuffer *list, PetscBool keepsDiagonal)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeOperatorsRebuild(RPipeBuffer *patterns, RPipeBuffer *values, PetscBool samePmat, KSP ksp)
+PetscErrorCode RPipeOperatorsRebuild(RPipeBuffer *patterns, RPipeBuffer *values, MPI_Comm comm, Mat *A, Mat *pmat)
 {
-  const MPI_Comm comm = PetscObjectComm((PetscObject)ksp);
-  PetscMPIInt    size;
-  Mat            A, pmat, oldA = NULL, oldPmat = NULL;
+  PetscMPIInt size;
+  Mat         oldA = NULL, oldPmat = NULL;
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_size(comm, &size));
@@ -131,11 +142,8 @@ PetscErrorCode RPipeOperatorsRebuild(RPipeBuffer *patterns, RPipeBuffer *values,
   if (sameRows) PetscCall(KSPGetOperators(values->source, &oldA, &oldPmat));
   PetscCall(Refill(patterns, sameRows));
   PetscCall(Refill(values, sameRows));
-  PetscCall(RPipeMatUnpack(patterns, values, comm, oldA, &A));
-  PetscCall(RPipeMatUnpack(patterns, values, comm, oldPmat, &pmat));
-  if (A || pmat) PetscCall(KSPSetOperators(ksp, A, samePmat ? A : pmat));
-  PetscCall(GetVersion(A, pmat, &rebuilt));
-  PetscCall(MatDestroy(&A));
-  PetscCall(MatDestroy(&pmat));
+  PetscCall(RPipeMatUnpack(patterns, values, comm, oldA, A));
+  PetscCall(RPipeMatUnpack(patterns, values, comm, oldPmat, pmat));
+  PetscCall(GetVersion(*A, *pmat, &rebuilt));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -19,7 +19,7 @@ PetscErrorCode RPipeOperatorsSpread(KSP ksp, PetscBool mayBeRemade, RPipeOperato
 PetscErrorCode RPipeOperatorsFetch(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot,
                                    const PetscMPIInt newOwner[], RPipeBuffer **list);
 
-/* Collective. Makes them from this rank's parts, and gives them to the KSP. One that stores no entries is left out. */
-PetscErrorCode RPipeOperatorsRebuild(RPipeBuffer *patterns, RPipeBuffer *values, PetscBool samePmat, KSP ksp);
+/* Collective. Makes them from this rank's parts. One that stores no entries is NULL, and so is a Pmat that is Amat. */
+PetscErrorCode RPipeOperatorsRebuild(RPipeBuffer *patterns, RPipeBuffer *values, MPI_Comm comm, Mat *A, Mat *pmat);
 
 #endif

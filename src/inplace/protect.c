@@ -9,8 +9,9 @@ static struct {
 } configure;
 
 typedef struct {
-  PetscInt     blockSize;
   RPipeRebuilt rebuilt;
+  PetscInt     ranks;
+  PetscBool3   mayShrink;
   PetscBool    samePmat;
 } Header;
 
@@ -24,21 +25,17 @@ PetscErrorCode RPipeSetConfigure(PetscErrorCode (*function)(KSP, void *), void *
 /* What only the application can make again, or NULL. */
 static PetscErrorCode FindUncopiable(KSP ksp, const char **what)
 {
-  PetscBool    amatHasEntries, pmatHasEntries, described, hasInnerShell;
-  MatNullSpace nullSpace;
-  Mat          A, pmat;
+  PetscBool amatHasEntries, pmatHasEntries, described, hasInnerShell;
+  Mat       A, pmat;
 
   PetscFunctionBegin;
   PetscCall(KSPGetOperators(ksp, &A, &pmat));
   PetscCall(RPipeMatHasEntries(A, &amatHasEntries));
   PetscCall(RPipeMatHasEntries(pmat, &pmatHasEntries));
   PetscCall(RPipePCIsCopiable(ksp->pc, &described));
-  PetscCall(MatGetNullSpace(A, &nullSpace));
   PetscCall(RPipeSettingsFindInnerShell(ksp, &hasInnerShell));
-  *what = hasInnerShell ? "a shell inside the preconditioner" : NULL;
-  if (ksp->converged != KSPConvergedDefault && ksp->converged != KSPConvergedSkip) *what = "a convergence test set in code";
-  if (ksp->postsolve) *what = "a post-solve hook";
-  if (RPipeNullSpaceHasFunction(nullSpace)) *what = "a null space given by a function";
+  PetscCall(RPipeHooksFindNeed(ksp, what));
+  if (hasInnerShell) *what = "a shell inside the preconditioner";
   if (!described) *what = "this type of preconditioner";
   if (!amatHasEntries || !pmatHasEntries) *what = "a matrix that is not AIJ, BAIJ or SBAIJ";
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -57,6 +54,11 @@ PetscErrorCode RPipeCanProtect(KSP ksp, RPipeProtection *protection, PetscBool *
   if (!configure.function) PetscCall(FindUncopiable(ksp, &obstacle));
   const char *cure = obstacle ? " without RPipeSetConfigure()" : "";
 
+  /* A SNES gives its KSP a post-solve hook of PETSc's own. */
+  if (obstacle && ksp->postsolve && RPipeIsPetscs((RPipeFunction *)ksp->postsolve)) {
+    obstacle = "the SNES, TS or TAO around it; use Resume";
+    cure     = "";
+  }
   if (relation != MPI_IDENT && relation != MPI_CONGRUENT) obstacle = "a solve on a part of PETSC_COMM_WORLD";
   if (ksp->transpose_solve || ksp->dscale) obstacle = "a transposed or diagonally scaled solve";
   *can = (PetscBool)!obstacle;
@@ -76,7 +78,9 @@ static PetscBool FirstTestMeasuresB(KSP ksp)
 
 PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
 {
-  Header       header = {.rebuilt.zeroGuess = ksp->guess_zero};
+  RPipeCarrier carrier = {.comm = PetscObjectComm((PetscObject)ksp)};
+  Header       header  = {.rebuilt.zeroGuess = ksp->guess_zero, .ranks = PetscGlobalSize, .mayShrink = protection->mayShrink};
+  const Vec    b       = protection->hooks.rhs;
   RPipeBuffer *buffer;
   Mat          A, pmat;
 
@@ -88,14 +92,17 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
   if (!FirstTestMeasuresB(ksp)) PetscCall(RPipeMeasureB(ksp, &header.rebuilt.signature));
 
   header.samePmat = (PetscBool)(pmat == A);
-  PetscCall(VecGetBlockSize(ksp->vec_rhs, &header.blockSize));
   PetscCall(RPipeReplicasStart(RPipeGetReplicas(ksp), RPIPE_KIND_SOLVE, RPipeGetGeneration(ksp), ksp->vec_rhs, &buffer));
   PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
   PetscCall(RPipeDatabasePack(buffer));
-  PetscCall(RPipeBufferPutVec(buffer, ksp->vec_rhs));
+  PetscCall(RPipeVecPack(&carrier, b, PETSC_TRUE, buffer));
+  PetscCall(RPipeVecPack(&carrier, ksp->vec_sol, PETSC_FALSE, buffer));
+  PetscCall(RPipeMatTraitsPack(&carrier, A, buffer));
+  if (pmat != A) PetscCall(RPipeMatTraitsPack(&carrier, pmat, buffer));
   PetscCall(RPipeSettingsPack(ksp, buffer));
   PetscCall(RPipePackSolver(ksp, buffer));
-  PetscCall(RPipeKeptPack(ksp, buffer));
+  PetscCall(RPipeHooksPack(&carrier, ksp, &protection->hooks, buffer));
+  PetscCall(RPipeKeptPack(&carrier, b, ksp->vec_sol, buffer));
   PetscCall(RPipeNullSpacesPack(A, buffer));
   if (pmat != A) PetscCall(RPipeNullSpacesPack(pmat, buffer));
   PetscCall(RPipeReplicasSpread(RPipeGetReplicas(ksp), RPipeGetPartners(ksp), buffer));
@@ -103,13 +110,19 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode UnpackSystem(const RPipeParts *parts, const Header *header, KSP ksp)
+static PetscErrorCode UnpackSystem(RPipeCarrier *carrier, const RPipeParts *parts, const Header *header, KSP ksp)
 {
+  Mat A, pmat;
+
   PetscFunctionBegin;
-  PetscCall(RPipeOperatorsRebuild(parts->patterns, parts->values, header->samePmat, ksp));
-  PetscCall(RPipeBuffersJoinVec(parts->solve, PetscObjectComm((PetscObject)ksp), &ksp->vec_rhs));
-  PetscCall(VecSetBlockSize(ksp->vec_rhs, header->blockSize));
-  PetscCall(VecDuplicate(ksp->vec_rhs, &ksp->vec_sol));
+  PetscCall(RPipeVecUnpack(carrier, parts->solve, NULL, &ksp->vec_rhs));
+  PetscCall(RPipeVecUnpack(carrier, parts->solve, ksp->vec_rhs, &ksp->vec_sol));
+  PetscCall(RPipeOperatorsRebuild(parts->patterns, parts->values, carrier->comm, &A, &pmat));
+  PetscCall(RPipeMatTraitsUnpack(carrier, parts->solve, A));
+  PetscCall(RPipeMatTraitsUnpack(carrier, parts->solve, pmat));
+  if (A || pmat) PetscCall(KSPSetOperators(ksp, A, header->samePmat ? A : pmat));
+  PetscCall(MatDestroy(&A));
+  PetscCall(MatDestroy(&pmat));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -123,23 +136,32 @@ PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP *ksp, RP
 
   PetscFunctionBegin;
   PetscCall(RPipeBuffersGet(solve, &header, NULL));
+  RPipeCarrier carrier = {.comm = comm, .shrunk = (PetscBool)(PetscGlobalSize < header->ranks), .mayShrink = header->mayShrink};
+
+  if (carrier.shrunk && header->mayShrink == PETSC_BOOL3_FALSE) RPipeEndLaunch("no spare is left, and -ksp_rpipe_shrink is false");
   *rebuilt = header->rebuilt;
   PetscCall(RPipeDatabaseUnpack(solve));
   PetscCall(KSPCreate(comm, ksp));
-  PetscCall(UnpackSystem(parts, header, *ksp));
+  PetscCall(UnpackSystem(&carrier, parts, header, *ksp));
   PetscCall(RPipeSettingsApply(solve, *ksp, &pending));
   PetscCall(KSPSetInitialGuessNonzero(*ksp, (PetscBool)!rebuilt->zeroGuess));
   PetscCall(RPipeUnpackSolver(*ksp, solve));
-  PetscCall(RPipeKeptUnpack(solve, *ksp));
+  RPipeProtection *protection = RPipeLayerData(*ksp, RPIPE_IN_PLACE);
+
+  protection->mayShrink = header->mayShrink;
+  PetscCall(RPipeHooksUnpack(&carrier, solve, *ksp, &protection->hooks));
+  PetscCall(RPipeKeptUnpack(&carrier, solve, (*ksp)->vec_rhs, (*ksp)->vec_sol));
+  PetscCall(RPipeCarrierFinish(&carrier));
   PetscCall(RPipeKeptDeliver(PETSC_FALSE));
   PetscCall(RPipeHypreGuardSetUp((*ksp)->pc));
   if (configure.function) PetscCallBack("RPipe configure", configure.function(*ksp, configure.context));
   PetscCall(KSPGetOperatorsSet(*ksp, &hasA, &hasPmat));
-  if (!hasA || !hasPmat || !RPipeIsOwnType(*ksp))
+  if (!hasA || !hasPmat || RPipeLayerData(*ksp, RPIPE_IN_PLACE) != protection)
     RPipeWorldGiveUp("the function given to RPipeSetConfigure() must set the shell operators and keep the KSP's type");
   PetscCall(KSPGetOperators(*ksp, &A, &pmat));
   PetscCall(RPipeNullSpacesUnpack(solve, comm, A));
   if (!header->samePmat) PetscCall(RPipeNullSpacesUnpack(solve, comm, pmat));
+  PetscCall(RPipeHooksSuspend(*ksp, &protection->hooks));
   PetscCall(RPipeSettingsFinish(*ksp, &pending));
   RPipeWorldSetFragile(NULL);
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -2,13 +2,18 @@
 #ifndef RPIPE_PROTECT_H
 #define RPIPE_PROTECT_H
 
+#include "inplace/carry.h"
 #include "inplace/operators.h"
 
 /* What a KSP remembers from one solve to the next. */
 typedef struct {
   PetscBool      warned;
+  PetscBool3     mayShrink; /* -ksp_rpipe_shrink */
   RPipeOperators operators;
+  RPipeHooks     hooks;
 } RPipeProtection;
+
+#define RPIPE_IN_PLACE "in place" /* the layer, whose data starts with the above */
 
 /* Collective. Whether the solve can be protected. If it could have been, warns once of what is in the way. */
 PetscErrorCode RPipeCanProtect(KSP ksp, RPipeProtection *protection, PetscBool *can);
@@ -40,8 +45,8 @@ PetscErrorCode               RPipeSettingsFinish(KSP ksp, RPipeSettings **pendin
 PetscErrorCode RPipeSettingsFindInnerShell(KSP ksp, PetscBool *found);
 
 /* keep.c. The application's own state. It is delivered as far as the application has named it, which the last time must be all. */
-PetscErrorCode RPipeKeptPack(KSP ksp, RPipeBuffer *buffer);
-PetscErrorCode RPipeKeptUnpack(RPipeBuffer *list, KSP ksp);
+PetscErrorCode RPipeKeptPack(RPipeCarrier *carrier, Vec b, Vec x, RPipeBuffer *buffer);
+PetscErrorCode RPipeKeptUnpack(RPipeCarrier *carrier, RPipeBuffer *list, Vec b, Vec x);
 PetscErrorCode RPipeKeptDeliver(PetscBool last);
 
 /* hypre.c. Both do nothing for another type of preconditioner. From now on, a death abandons an application of this one. */
