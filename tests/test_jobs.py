@@ -106,3 +106,15 @@ class SolvesAndPoints(ResumeCase):
         result = self.step(*self.OPTIONS)
         self.assertEqual((result["bits"], self.files()), (undisturbed["bits"], before))
         self.assertRegex(result["said"][-1], "^took up .* 8 finished solves .*iteration 20; solves repeated: 28")
+
+    def test_the_simulations_of_a_relaunched_script_stay_apart(self):
+        script = {"RPIPE_JOB": "one launcher", "RPIPE_JOB_NAME": "cases"}
+        first, second = (*self.OPTIONS, "-power", 1), (*self.OPTIONS, "-power", 1.00001)
+        alone = self.step(*first, env=script)
+        self.die(36, 25, *second, env=script)
+        before = self.files()
+        result = self.step(*first, env={**script, "RPIPE_RESTART": 1})
+        self.assertEqual((result["bits"], self.files()), (alone["bits"], before))
+        result = self.step(*second, env={**script, "RPIPE_RESTART": 1})
+        self.assertRegex(result["said"][-1], " 4 finished solves .*repeated: none$")
+        self.assertEqual(self.files(), [])

@@ -44,12 +44,11 @@ RPipeKinship RPipeJobKinship(const RPipeOwnJob *own, const RPipeJob *writer)
   const PetscBool sameName     = (PetscBool)!strncmp(own->job.name, writer->name, sizeof writer->name);
   const PetscBool sameCommand  = (PetscBool)(own->job.command == writer->command);
   const PetscBool sameLauncher = (PetscBool)(own->job.launcher && own->job.launcher == writer->launcher);
-  const PetscBool relaunchOfIt = (PetscBool)(own->relaunched && sameLauncher);
 
-  if (sameLauncher && !own->relaunched && !sameCommand) return RPIPE_OTHER_JOB; /* an earlier program of this very launch */
+  if (sameLauncher && !sameCommand) return RPIPE_OTHER_JOB; /* even if rpipe-run has given both one name */
   if (own->named) return sameName ? RPIPE_SAME_JOB : RPIPE_OTHER_JOB;
-  if ((relaunchOfIt && sameCommand) || (own->requeued && sameName)) return RPIPE_SAME_JOB;
-  return relaunchOfIt || sameCommand ? RPIPE_RERUN : RPIPE_OTHER_JOB;
+  if ((own->relaunched && sameLauncher) || (own->requeued && sameName)) return RPIPE_SAME_JOB;
+  return sameCommand ? RPIPE_RERUN : RPIPE_OTHER_JOB;
 }
 
 PetscErrorCode RPipeDefaultStateDir(char directory[PETSC_MAX_PATH_LEN])
