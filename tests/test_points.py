@@ -9,7 +9,7 @@ from harness import (BUILD, COMPLEX, KILL, PETSC_CONF, ROOT, Case, build_tutoria
 
 RELAUNCHING = ("--restarts", 1, "--state-dir", "state")
 TRAJECTORY = ("-ts_save_trajectory", "-ts_trajectory_type", "rpipe")
-HEADER = 168
+HEADER = 176
 
 
 def reports(job):
@@ -183,6 +183,12 @@ class MorePoints(PointCase):
         self.assertNotEqual(*bits)
         self.goes_on(10, bits, "-split -solve", ranks=4)
 
+    def test_a_sub_communicator_needs_a_job_of_the_same_size(self):
+        self.die("-split")
+        self.fails(*self.command(3, "-split"),
+                   saying="of a sub-communicator in a job of 2 ranks, and this launch has 3")
+        self.assertIn("has no restart point that this job can take", self.succeeds(*self.command(1, "-split")).err)
+
     def test_a_second_communicator_is_ignored(self):
         self.assertIn("does nothing on a second communicator", self.die("-stray").err)
         self.goes_on(10, self.undisturbed(), "-stray")
@@ -245,6 +251,14 @@ class Trajectories(Case):
             "-implicit -ts_type arkimex -dae", "-ts_type rosw -ts_rosw_type ra3pw",
             "-explicit -ts_type rk -ts_dt 3 -ts_adapt_time_step_increase_delay 9 -ts_rtol 1e-7 -ts_atol 1e-7",
             "-ts_type cn -ts_max_time 0.52 -ts_exact_final_time interpolate", "-ts_type cn -ts_max_time 0.52"])
+
+    @thorough
+    def test_another_method_does_not_use_what_the_last_one_carried(self):
+        """The last slope of the classical method is not the first of the next step, as that of 3bs is."""
+        self.write_cases(["-explicit -ts_type rk -ts_adapt_type none -ts_rk_type 4 -change 3bs"])
+        result, = self.results_of(self.succeeds(*mpiexec(1), program("integrate")), [""])
+        self.assertEqual(result["from"], 7)
+        self.assertEqual(*result["bits"])
 
     def test_the_rest_is_declined_with_a_reason(self):
         cases = {"-ts_type bdf": (0, "may have a history"), "-ts_type cn -event": (0, "it has events"),

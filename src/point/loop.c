@@ -63,7 +63,7 @@ PetscErrorCode RPipeLoopStore(RPipeLoop *loop)
     loop->warnedOfThings = PETSC_TRUE;
     PetscFunctionReturn(PETSC_SUCCESS);
   }
-  const RPipePoint point = {loop->job.job, ++loop->stamp, loop->step, placement->size, WallClock()};
+  const RPipePoint point = {loop->job.job, ++loop->stamp, loop->step, placement->size, PetscGlobalSize, WallClock()};
 
   PetscCall(RPipeBufferStart((RPipeLabel){.kind = RPIPE_KIND_CHECKPOINT, .part = placement->rank, .parts = placement->size}, &own));
   PetscCall(RPipeValuesPack(&loop->things, own));
@@ -149,7 +149,7 @@ static void Announce(const RPipeLoop *loop, const RPipePoint *point)
 static PetscErrorCode AnnounceNone(const RPipeLoop *loop, PetscBool triedOne)
 {
   RPipePoint passedOver = loop->shelf.passedOver;
-  int        expected   = triedOne || loop->shelf.sawDamage || loop->job.relaunched || loop->job.requeued;
+  int        expected   = triedOne || loop->shelf.sawUnusable || loop->job.relaunched || loop->job.requeued;
 
   PetscFunctionBegin;
   PetscCall(ShareNewest(loop, &passedOver));
@@ -177,7 +177,11 @@ PetscErrorCode RPipeLoopRestore(RPipeLoop *loop, PetscBool *restored, RPipeObjec
     if (!point.stamp) PetscFunctionReturn(AnnounceNone(loop, triedOne));
     PetscCall(Load(loop, &point, &whole, &list));
     if (!whole) continue;
-    PetscCall(RPipeValuesRestore(loop->comm, &loop->things, list, (PetscInt)point.parts, &sameLayout, &misfit));
+    /* In a job of another size the same ranks may have been given another share of the work. */
+    if (loop->shelf.group && point.ranksOfJob != PetscGlobalSize)
+      RPipeObject(&misfit, "it is of a sub-communicator in a job of %lld ranks, and this launch has %d", (long long)point.ranksOfJob,
+                  PetscGlobalSize);
+    else PetscCall(RPipeValuesRestore(loop->comm, &loop->things, list, (PetscInt)point.parts, &sameLayout, &misfit));
     PetscCall(RPipeBufferDestroyList(&list));
     *restored = (PetscBool) !*misfit.text;
     if (*restored) continue;

@@ -19,7 +19,7 @@ typedef struct {
   RPipePoint point;
 } Header;
 
-_Static_assert(sizeof(Header) == 168, "the header is part of the stored format");
+_Static_assert(sizeof(Header) == 176, "the header is part of the stored format");
 
 struct RPipeShelved {
   RPipeFile    *file;
@@ -92,11 +92,20 @@ static PetscErrorCode Survey(RPipeShelf *shelf, const RPipeOwnJob *job, const ch
     RPipePassOver(path, "it has format version %u, newer than this release's %d", header.version, FORMAT_VERSION);
   if (held && condition == RPIPE_FILE_DAMAGED) {
     RPipePassOver(path, "its header is corrupt");
-    shelf->sawDamage = PETSC_TRUE;
+    shelf->sawUnusable = PETSC_TRUE;
   }
   if (held && (condition == RPIPE_FILE_DAMAGED || condition == RPIPE_FILE_END)) unlink(path);
   close(descriptor);
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscBool IsLeftOver(const char path[])
+{
+  const int       descriptor = RPipeDirectoryOpenFile(path, O_RDONLY);
+  const PetscBool isLeftOver = (PetscBool)(descriptor >= 0 && !RPipeFileIsLocked(descriptor));
+
+  if (descriptor >= 0) close(descriptor);
+  return isLeftOver;
 }
 
 PetscErrorCode RPipeShelfOpen(const char directory[], const RPipePartners *partners, const RPipeOwnJob *job, RPipeShelf *shelf)
@@ -110,9 +119,13 @@ PetscErrorCode RPipeShelfOpen(const char directory[], const RPipePartners *partn
   PetscCall(RPipeDirectoryOpen(directory, partners->placement.rank, &shelf->directory));
   PetscCall(RPipeNameGroup(partners->comm, &shelf->group));
   PetscCall(RPipeDirectoryList(&shelf->directory, partners, &paths));
-  for (size_t i = 0; i < paths.gl_pathc; i++)
-    if (RPipeStoreParseName(paths.gl_pathv[i], SUFFIX, &group, &name) && group == shelf->group)
-      PetscCall(Survey(shelf, job, paths.gl_pathv[i], (PetscBool)(name == HashName(&job->job))));
+  for (size_t i = 0; i < paths.gl_pathc; i++) {
+    if (!RPipeStoreParseName(paths.gl_pathv[i], SUFFIX, &group, &name)) continue;
+    const PetscBool hasOurName = (PetscBool)(name == HashName(&job->job));
+
+    if (group == shelf->group) PetscCall(Survey(shelf, job, paths.gl_pathv[i], hasOurName));
+    else if (hasOurName && IsLeftOver(paths.gl_pathv[i])) shelf->sawUnusable = PETSC_TRUE;
+  }
   globfree(&paths);
   PetscFunctionReturn(PETSC_SUCCESS);
 }

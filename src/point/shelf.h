@@ -14,7 +14,8 @@ typedef struct {
   RPipeJob   job;
   PetscInt64 stamp; /* tells a job's points apart; a newer one is larger, and 0 is none */
   PetscInt64 step, parts;
-  double     time; /* in seconds since 1970, by the writer's clock */
+  PetscInt64 ranksOfJob; /* which may be more than the parts */
+  double     time;       /* in seconds since 1970, by the writer's clock */
 } RPipePoint;
 
 typedef struct RPipeShelved RPipeShelved;
@@ -23,8 +24,8 @@ typedef struct {
   RPipeDirectory directory;
   uint32_t       group;
   RPipeShelved  *files;
-  RPipePoint     passedOver; /* the newest that was seen of a job of which this one is a rerun */
-  PetscBool      sawDamage;  /* a file of this job whose header is of no use */
+  RPipePoint     passedOver;  /* the newest that was seen of a job of which this one is a rerun */
+  PetscBool      sawUnusable; /* a file of this job that is damaged, or was left by other ranks than these */
 } RPipeShelf;
 
 /* Collective. Takes over the files that earlier launches of the job have left. */

@@ -3,7 +3,9 @@
 
 /* The starts of TS_RK and TS_ARKIMEX, which no header has. The stages are public, and so confirm the rest. */
 typedef struct {
-  void *tableau;
+  struct {
+    char *name;
+  } * tableau;
 #if PETSC_VERSION_GE(3, 20, 0)
   PetscBool newTableau;
 #endif
@@ -15,7 +17,7 @@ typedef struct {
   struct {
     char    *name;
     PetscInt order, stages;
-  } * tableau; /* so up to PETSc 3.18, whose TSARKIMEX does not give its stages */
+  } * tableau; /* after the name only up to PETSc 3.18, whose TSARKIMEX does not give its stages */
   Vec *stages, *slopes;
 } Additive;
 
@@ -111,30 +113,37 @@ PetscErrorCode RPipeTSFindObstacle(TS ts, const char **obstacle)
 
 RPipeTSClock RPipeTSGetClock(TS ts)
 {
-  return (RPipeTSClock){.time                = ts->ptime,
-                        .timeStep            = ts->time_step,
-                        .previousTime        = ts->ptime_prev,
-                        .step                = ts->steps,
-                        .restarts            = ts->steprestart,
-                        .stepsUntilGrowth    = ts->adapt ? ts->adapt->timestepjustdecreased : 0,
-                        .rejections          = ts->reject,
-                        .failures            = ts->num_snes_failures,
-                        .nonlinearIterations = ts->snes_its,
-                        .linearIterations    = ts->ksp_its};
+  RPipeTSClock clock   = {.time                = ts->ptime,
+                          .timeStep            = ts->time_step,
+                          .previousTime        = ts->ptime_prev,
+                          .step                = ts->steps,
+                          .restarts            = ts->steprestart,
+                          .stepsUntilGrowth    = ts->adapt ? ts->adapt->timestepjustdecreased : 0,
+                          .rejections          = ts->reject,
+                          .failures            = ts->num_snes_failures,
+                          .nonlinearIterations = ts->snes_its,
+                          .linearIterations    = ts->ksp_its};
+  const char  *tableau = IS(ts, TSRK) ? ((RungeKutta *)ts->data)->tableau->name : "";
+
+  if (IS(ts, ADDITIVE)) tableau = ((Additive *)ts->data)->tableau->name;
+  snprintf(clock.method, sizeof clock.method, "%s %s", ((PetscObject)ts)->type_name, tableau);
+  return clock;
 }
 
 PetscErrorCode RPipeTSSetClock(TS ts, const RPipeTSClock *clock)
 {
+  const RPipeTSClock today = RPipeTSGetClock(ts);
+
   PetscFunctionBegin;
   PetscCheck(clock->step < ts->max_steps && clock->time < ts->max_time, PetscObjectComm((PetscObject)ts), PETSC_ERR_FILE_UNEXPECTED,
              "The job's restart point, after step %lld and at time %g, is not before the end of this TSSolve()", (long long)clock->step,
              clock->time);
-  ts->ptime             = clock->time;
-  ts->time_step         = clock->timeStep;
-  ts->ptime_prev        = clock->previousTime;
-  ts->steps             = (PetscInt)clock->step;
-  ts->steprestart       = (PetscBool)clock->restarts;
-  ts->reject            = (PetscInt)clock->rejections;
+  ts->ptime       = clock->time;
+  ts->time_step   = clock->timeStep;
+  ts->ptime_prev  = clock->previousTime;
+  ts->steps       = (PetscInt)clock->step;
+  ts->steprestart = (PetscBool)(clock->restarts || strcmp(clock->method, today.method) != 0); /* what another method carried is void */
+  ts->reject      = (PetscInt)clock->rejections;
   ts->num_snes_failures = (PetscInt)clock->failures;
   ts->snes_its          = (PetscInt)clock->nonlinearIterations;
   ts->ksp_its           = (PetscInt)clock->linearIterations;

@@ -10,6 +10,7 @@ typedef struct {
   double     time, timeStep, previousTime;
   PetscInt64 step, restarts, stepsUntilGrowth;
   PetscInt64 rejections, failures, nonlinearIterations, linearIterations;
+  char       method[RPIPE_NAME_SIZE]; /* the type, and the tableau if a slope is carried */
 } RPipeTSClock;
 
 RPipeTSClock   RPipeTSGetClock(TS ts);

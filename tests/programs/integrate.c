@@ -7,6 +7,7 @@
     -poststep     a post-step function changes u in some steps
     -replace      it gives the TS another solution vector after step 4
     -event        an event does
+    -change TYPE  the steps from the last point on take that Runge-Kutta tableau
     -twice        a second TSSolve() goes on from the first
     -tally        a monitor adds up the time, in bytes that the program keeps
 */
@@ -22,7 +23,7 @@ enum {
 };
 
 typedef struct {
-  PetscBool dies;
+  PetscBool dies, goesOn;
   PetscInt  from, steps, rejections;
   double    tally;
   uint64_t  bits;
@@ -74,6 +75,18 @@ static PetscErrorCode Monitor(PETSC_UNUSED TS ts, PetscInt step, PetscReal t, PE
   return PETSC_SUCCESS;
 }
 
+static PetscErrorCode ChangeTableau(TS ts)
+{
+  char      type[16];
+  PetscBool given;
+
+  PetscFunctionBegin;
+  PetscCall(PetscOptionsGetString(NULL, NULL, "-change", type, sizeof type, &given));
+  if (given) PetscCall(TSRKSetType(ts, type));
+  if (given) PetscCall(TSRestartStep(ts));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode PostStep(TS ts)
 {
   PetscInt step;
@@ -91,6 +104,7 @@ static PetscErrorCode PostStep(TS ts)
     PetscCall(TSSetSolution(ts, other));
     PetscCall(VecDestroy(&other));
   }
+  if (!life->dies && !life->goesOn && step == FATAL_STEP - 1) PetscCall(ChangeTableau(ts));
   if (life->dies && step >= FATAL_STEP) PetscCall(TSSetConvergedReason(ts, TS_CONVERGED_USER));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -134,6 +148,7 @@ static PetscErrorCode Integrate(Life *life)
   PetscCall(TSSetMaxSteps(ts, TestHas("-twice") ? 5 : 14));
   PetscCall(TSSetExactFinalTime(ts, TS_EXACTFINALTIME_MATCHSTEP));
   PetscCall(TSSetFromOptions(ts));
+  if (life->goesOn) PetscCall(ChangeTableau(ts));
   PetscCall(TSSolve(ts, u));
   if (TestHas("-twice")) {
     PetscCall(VecScale(u, 2));
@@ -179,7 +194,7 @@ int main(int argc, char **argv)
 
   EXPECT(cases && !MPI_Init(&argc, &argv) && !MPI_Comm_rank(MPI_COMM_WORLD, &rank));
   for (int number = 0; fgets(line, sizeof line, cases); number++) {
-    Life lives[3] = {{.from = -1}, {.from = -1, .dies = PETSC_TRUE}, {.from = -1}};
+    Life lives[3] = {{.from = -1}, {.from = -1, .dies = PETSC_TRUE}, {.from = -1, .goesOn = PETSC_TRUE}};
 
     line[strcspn(line, "\n")] = '\0';
     if (!rank) fprintf(stderr, "case: %s\n", line);

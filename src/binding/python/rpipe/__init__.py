@@ -172,7 +172,8 @@ def restart_point(comm: Any = None) -> bool:
     from petsc4py import PETSc
 
     # An MPI_Comm is an int or a pointer, by the MPI. Either fits here, and the PETSc object knows which.
-    carrier, handle, restored = PETSc.IS().create(comm or PETSc.COMM_WORLD), ctypes.c_void_p(), ctypes.c_int(0)
+    carrier = PETSc.IS().create(PETSc.COMM_WORLD if comm is None else comm)
+    handle, restored = ctypes.c_void_p(), ctypes.c_int(0)
     try:
         _call("PetscObjectGetComm", ctypes.c_void_p(carrier.handle), ctypes.byref(handle))
         for kept in _kept.values():
