@@ -8,7 +8,7 @@ endif
 
 FC       := $(shell pkg-config --variable=fcompiler rpipe)
 FFLAGS   := $(shell pkg-config --variable=fflags rpipe)
-PROGRAMS := onesolve timestep
+PROGRAMS := heat onesolve timestep
 
 .PHONY: all clean
 all: $(PROGRAMS) $(if $(FFLAGS),fortran_heat)
