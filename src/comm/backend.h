@@ -27,7 +27,4 @@ typedef struct {
 } RPipeBackend;
 extern const RPipeBackend RPipeHydraBackend, RPipeULFMBackend;
 
-/* Collective on MPI_COMM_WORLD, in a program that calls MPICH's own MPI_Finalize(): keeps that from hanging over TCP. */
-void RPipeHydraMeetBeforeFinalize(void);
-
 #endif

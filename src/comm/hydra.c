@@ -1,44 +1,46 @@
 /*
   The back end for MPICH under its Hydra launcher, whose own revoke, shrink and agree are assertions.
 
-  Hydra keeps one list of dead processes, which only grows, and sends SIGUSR1 to the survivors when it does. Two processes
-  that have read lists of the same length have therefore read the same list, and that length names a view of the job.
+  Hydra keeps one list of dead processes, which only grows, so two processes that have read lists of the same length have read the
+  same list. That length names a view of the job. Hydra sends SIGUSR1 when the list grows. The watcher takes that signal and counts
+  it in the status, so that SIGUSR1 stays the program's own.
 */
+#include <dlfcn.h>
 #include <errno.h>
 #include <poll.h>
 #include <signal.h>
 #include <unistd.h>
-#include "comm/mpich.h"
 #include "comm/process.h"
-#include "comm/release.h"
 #include "comm/wait.h"
 
 /* The signal can come before the list has changed, and two signals can merge, so one signal starts a series of reads. */
 static const double FIRST_REREAD_SECONDS = 2e-4, CALM_REREAD_SECONDS = 0.02, LAST_REREAD_SECONDS = 4;
 
-static volatile sig_atomic_t signals;
-static sig_atomic_t          signalsSeen;
-static struct sigaction      previousAction;
-static int                   pmi = -1;
-static char                  keySpace[256];
-static double                nextRead, rereadGap;
-static int                   agreedView;
+static unsigned newsSeen;
+static void (*mpichHandler)(int);
+static int    pmi = -1;
+static char   keySpace[256];
+static double nextRead, rereadGap;
+static int    agreedView;
 
-static void OnDeathSignal(int number, siginfo_t *info, void *context)
+static void FindMPICHHandler(void)
 {
-  signals++;
-  RPipeWorld.signalled = RPipeNow();
-  if (previousAction.sa_flags & SA_SIGINFO) previousAction.sa_sigaction(number, info, context);
+  struct sigaction action;
+  Dl_info          its, mpichs;
+
+  if (!sigaction(SIGUSR1, NULL, &action) && dladdr((void *)action.sa_handler, &its) && dladdr(dlsym(RTLD_NEXT, "PMPI_Init"), &mpichs) &&
+      its.dli_fbase == mpichs.dli_fbase)
+    mpichHandler = action.sa_handler;
 }
 
-/* MPICH's handler makes its next progress ask Hydra too. That must happen where the rank's parent knows of it; see awaitsHydra. */
-static void PassSignalOn(void)
+/* MPICH's handler makes its next progress ask Hydra too. That must happen where the watcher knows of it; see awaitsHydra. */
+static void PassNewsOn(void)
 {
   int unused;
 
-  if (previousAction.sa_flags & SA_SIGINFO || previousAction.sa_handler == SIG_DFL || previousAction.sa_handler == SIG_IGN) return;
+  if (!mpichHandler) return;
   RPipeWorld.status->awaitsHydra = 1;
-  previousAction.sa_handler(SIGUSR1);
+  mpichHandler(SIGUSR1);
   PMPI_Iprobe(MPI_ANY_SOURCE, 0, RPipeWorld.control, &unused, MPI_STATUS_IGNORE);
   RPipeWorld.status->awaitsHydra = 0;
 }
@@ -89,9 +91,8 @@ static bool ReadDeadList(void)
 
 static const char *Start(const char **doubt)
 {
-  struct sigaction action = {.sa_sigaction = OnDeathSignal, .sa_flags = SA_SIGINFO | SA_RESTART};
-  char             reply[512];
-  const char      *name, *unfit;
+  char        reply[512];
+  const char *name, *unfit;
 
 #if !defined(MPICH_VERSION)
   return "this MPI has neither native ULFM nor MPICH's Hydra";
@@ -99,11 +100,12 @@ static const char *Start(const char **doubt)
   if (!RPipeEnvironmentInt(RPIPE_ENV_IN_PLACE, 0))
     return "start it with rpipe-run, which gives MPICH the flags that recovery in place needs";
   if ((unfit = RPipeMPICHJudge(doubt))) return unfit;
+  if (!RPipeShareStatus()) return "it cannot reach rpipe-run, because something between them has closed its descriptors";
   pmi = RPipeEnvironmentInt("PMI_FD", -1);
   if (pmi < 0 || !AskHydra("cmd=get_my_kvsname\n", reply, sizeof reply) || !(name = strstr(reply, "kvsname=")) ||
       sscanf(name, "kvsname=%255s", keySpace) != 1 || !ReadDeadList())
     return "the launcher is not Hydra, or does not list dead processes";
-  sigaction(SIGUSR1, &action, &previousAction);
+  FindMPICHHandler();
   return NULL;
 }
 
@@ -129,10 +131,10 @@ static void FollowDeadList(void)
 {
   const int known = RPipeWorld.deadCount;
 
-  if (signalsSeen != signals) {
-    signalsSeen = signals;
-    rereadGap   = FIRST_REREAD_SECONDS;
-    PassSignalOn();
+  if (newsSeen != RPipeWorld.status->news) {
+    newsSeen  = RPipeWorld.status->news;
+    rereadGap = FIRST_REREAD_SECONDS;
+    PassNewsOn();
   } else if (rereadGap == 0 || RPipeNow() < nextRead) return;
   if (!ReadDeadList()) RPipeWorldGiveUp("Hydra no longer answers");
   if (RPipeWorld.deadCount > known) rereadGap = CALM_REREAD_SECONDS; /* reads would slow the repair that now begins */
@@ -242,31 +244,12 @@ static bool Form(const int members[], int count, MPI_Comm *comm)
   return true;
 }
 
-/*
-  MPI_Finalize() aborts after any death, and over TCP it can hang with none: some ranks wait in Hydra's barrier while others
-  need their answer to close a connection. Under rpipe-run, Hydra only needs to hear that we are done.
-*/
+/* MPI_Finalize() aborts after any death, and waits for ever after one in it. Hydra only needs to hear that we are done. */
 static int Leave(void)
 {
   char reply[256];
 
-  pmi = RPipeEnvironmentInt("PMI_FD", -1);
-  if (pmi < 0 || !getenv(RPIPE_ENV_IN_PLACE)) return PMPI_Finalize();
   return AskHydra("cmd=finalize\n", reply, sizeof reply) ? MPI_SUCCESS : MPI_ERR_OTHER;
-}
-
-/*
-  That hang needs a rank that answers its peer's request to close while it is still in an earlier call: the peer then goes on to
-  Hydra's barrier, and never answers in turn. After a barrier that makes no MPI call, nobody is in an earlier one.
-*/
-void RPipeHydraMeetBeforeFinalize(void)
-{
-#if defined(MPICH_VERSION)
-  char reply[256];
-
-  pmi = RPipeEnvironmentInt("PMI_FD", -1);
-  if (pmi >= 0 && !PMPI_Barrier(MPI_COMM_WORLD)) AskHydra("cmd=barrier_in\n", reply, sizeof reply);
-#endif
 }
 
 const RPipeBackend RPipeHydraBackend = {.name      = "Hydra",

@@ -11,6 +11,7 @@
 #define RPIPE_ENV_STATE_DIR     "RPIPE_STATE_DIR"     /* the default of -ksp_rpipe_state_dir */
 #define RPIPE_ENV_NODE          "RPIPE_NODE"          /* the same text for ranks that fail together */
 #define RPIPE_ENV_PHASE_FD      "RPIPE_PHASE_FD"      /* a descriptor that maps to an RPipeStatus */
+#define RPIPE_ENV_WATCHER       "RPIPE_WATCHER"       /* the id of the process that made it */
 #define RPIPE_ENV_JOB           "RPIPE_JOB"           /* names one run of rpipe-run, with all of its launches */
 #define RPIPE_ENV_NODE_TIMEOUT  "RPIPE_NODE_TIMEOUT"  /* seconds until a silent host is lost, if agents watch the hosts */
 #define RPIPE_ENV_TRANSPORT     "RPIPE_TRANSPORT" /* words like NAME=value, to be set before MPI_Init() by a program linked with RPipe */
@@ -29,23 +30,38 @@ typedef enum {
   RPIPE_PHASE_OUTSIDE,     /* a worker between solves: nobody holds its state */
   RPIPE_PHASE_PROTECTED,   /* a worker in a solve or a recovery, or an idle spare: the others go on */
   RPIPE_PHASE_GAVE_UP,     /* it is about to exit because of another's death */
-  RPIPE_PHASE_FINISHED     /* a worker that has left MPI */
+  RPIPE_PHASE_FINISHED     /* a rank that has left MPI */
 } RPipePhase;
 
-/* Shared between a rank and its parent, which only reads it. */
-typedef struct {
-  volatile int phase;
-  volatile int workers;
-  volatile int awaitsHydra; /* a request on PMI_FD may be unanswered */
-  volatile int lastWorker;  /* the highest process among the workers */
+/* How a program ends, as far as it can say so itself. A script above it may hide that from the watcher. */
+typedef enum {
+  RPIPE_END_NONE,
+  RPIPE_END_EXIT,  /* the code is its status */
+  RPIPE_END_ABORT, /* the code is that of MPI_Abort() */
+  RPIPE_END_SIGNAL /* the code is the signal */
+} RPipeEnd;
 
-  /* By these the parent tells a stuck recovery from a slow one. */
-  volatile int      pid;
+/* Shared between a rank's PETSc process and its watcher. The process locks the file, which shows its id and, later, its end. */
+typedef struct {
+  volatile int programs; /* how many have held it */
+  volatile int phase;
+  volatile int end, code;
+  volatile int workers;
+  volatile int idle;        /* a spare that has not been needed */
+  volatile int awaitsHydra; /* a request on PMI_FD may be unanswered */
+
+  /* By these the watcher tells a stuck recovery from a slow one. */
   volatile int      inCall;       /* how many MPI calls and repairs it is in */
   volatile unsigned calls, polls; /* that have returned; a poll, such as MPI_Test(), may have achieved nothing */
   volatile int      unwinding;    /* it knows of a death, and has not yet come to the repair */
+  volatile int      outlived;     /* deaths of workers before the end of its latest solve */
 
-  volatile int toldToStop; /* the parent has passed on a signal of the job */
+  /* The watcher writes these. */
+  unsigned long     idSpace;    /* the inode of its namespace of process ids */
+  volatile int      toldToStop; /* it has passed on a signal of the job */
+  volatile int      abortReported;
+  volatile unsigned news;     /* how often Hydra has signalled a death */
+  volatile double   newsTime; /* and when it last did, on CLOCK_MONOTONIC */
 
   volatile char isWorker[RPIPE_MOST_PROCESSES];
 } RPipeStatus;

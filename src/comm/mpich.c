@@ -1,6 +1,8 @@
 #include <dlfcn.h>
-#include "comm/mpich.h"
+#include <poll.h>
+#include <unistd.h>
 #include "comm/process.h"
+#include "comm/redirect.h"
 
 /* As 100 times the major number plus the minor. */
 static const int FIRST_TRIED = 400, FIRST_TO_CRASH_ON_A_FAILED_SEND = 403, LAST_TRIED = 500;
@@ -30,17 +32,32 @@ const char *RPipeMPICHJudge(const char **doubt)
 
 #if defined(MPICH_VERSION)
 
+static void *FromUCX(const char name[])
+{
+  void *function = dlsym(RTLD_NEXT, name), *library = function ? NULL : dlopen("libucp.so.0", RTLD_LAZY | RTLD_NOLOAD);
+
+  return library ? dlsym(library, name) : function; /* a plugin has loaded it for itself */
+}
+
+/* Whether a death is known, or the news of one follows. */
+static bool SomeoneHasDied(void)
+{
+  const double deadline = RPipeNow() + RPipeSecondsForNews();
+
+  while (!RPipeWorld.status->news && RPipeNow() < deadline) usleep(100);
+  return RPipeWorld.status->news;
+}
+
 typedef void *UCXSend(void *endpoint, const void *buffer, size_t count, uint64_t tag, const void *parameters);
 
 /* UCX gives a request, NULL for a send that is done, or a small negative status. */
 static void *Send(UCXSend **original, const char name[], void *endpoint, const void *buffer, size_t count, uint64_t tag,
                   const void *parameters)
 {
-  if (!*original) *original = (UCXSend *)dlsym(RTLD_NEXT, name);
-  if (!*original) *original = (UCXSend *)dlsym(dlopen("libucp.so.0", RTLD_LAZY), name); /* a plugin has loaded it for itself */
+  if (!*original) *original = (UCXSend *)FromUCX(name);
   void *result = (*original)(endpoint, buffer, count, tag, parameters);
 
-  return hidesFailedSends && (uintptr_t)result >= (uintptr_t)-100 ? NULL : result;
+  return hidesFailedSends && (uintptr_t)result >= (uintptr_t)-100 && SomeoneHasDied() ? NULL : result;
 }
 
   /* From 4.3 on MPICH crashes when UCX refuses a send to a dead process. So the send is said to be done; Hydra tells of the death. */
@@ -53,5 +70,56 @@ static void *Send(UCXSend **original, const char name[], void *endpoint, const v
     }
 WRAP_SEND(ucp_tag_send_nbx)
 WRAP_SEND(ucp_tag_send_sync_nbx)
+
+/*
+  MPI_Finalize() closes its connections, which needs an answer from each peer, and then waits in the launcher's barrier, where it
+  answers nobody. So a rank that is quick leaves a slower one waiting for ever. Here UCX goes on answering during that wait.
+*/
+static struct {
+  unsigned (*progress)(void *);
+  void (*destroy)(void *);
+  void *workers[64];
+  int   count, launcher;
+} closing;
+
+static unsigned NoteWorker(void *worker)
+{
+  int place = 0;
+
+  while (place < closing.count && closing.workers[place] != worker) place++;
+  if (place == closing.count && place < (int)PETSC_STATIC_ARRAY_LENGTH(closing.workers)) closing.workers[closing.count++] = worker;
+  return closing.progress(worker);
+}
+
+static void ForgetWorkers(void *worker)
+{
+  closing.count = 0;
+  closing.destroy(worker);
+}
+
+static ssize_t ReadAndAnswer(int descriptor, void *bytes, size_t size)
+{
+  while (descriptor == closing.launcher && closing.count && poll(&(struct pollfd){descriptor, POLLIN, 0}, 1, 1) <= 0)
+    for (int i = 0; i < closing.count; i++) closing.progress(closing.workers[i]);
+  return read(descriptor, bytes, size);
+}
+
+void RPipeMPICHKeepFinalizeMoving(void)
+{
+  closing.launcher = RPipeEnvironmentInt("PMI_FD", -1);
+  closing.progress = (unsigned (*)(void *))FromUCX("ucp_worker_progress");
+  closing.destroy  = (void (*)(void *))FromUCX("ucp_worker_destroy");
+  if (closing.launcher < 0 || !closing.progress || !closing.destroy) return;
+  RPipeRedirect((const RPipeRedirection[]){{"ucp_worker_progress", (void (*)(void))NoteWorker},
+                                           {"ucp_worker_destroy", (void (*)(void))ForgetWorkers},
+                                           {"read", (void (*)(void))ReadAndAnswer},
+                                           {NULL, NULL}});
+}
+
+#else
+
+void RPipeMPICHKeepFinalizeMoving(void)
+{
+}
 
 #endif

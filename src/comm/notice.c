@@ -2,9 +2,6 @@
 #include "comm/notice.h"
 #include "comm/process.h"
 
-/* How long the news of a death may lag behind an MPI error that the death caused, beyond the time to give up a silent host. */
-static const double NEWS_SECONDS = 2;
-
 static int FirstDeadRank(void)
 {
   for (int rank = 0; rank < RPipeWorld.workerCount; rank++)
@@ -54,7 +51,7 @@ bool RPipeInterrupt(bool thorough)
 int RPipeExplain(int error)
 {
   if (error && RPipeWorld.backend) {
-    const double deadline = RPipeNow() + NEWS_SECONDS + RPipeEnvironmentInt(RPIPE_ENV_NODE_TIMEOUT, 0);
+    const double deadline = RPipeNow() + RPipeSecondsForNews();
     int          unused;
 
     while (!RPipeInterrupt(true) && RPipeNow() < deadline) {

@@ -1,5 +1,3 @@
-#include <sys/mman.h>
-#include <sys/stat.h>
 #include <time.h>
 #include <unistd.h>
 #include "comm/process.h"
@@ -71,22 +69,6 @@ int RPipeWorldFindSelf(const int processes[], int count)
   return MPI_UNDEFINED;
 }
 
-bool RPipeMapStatus(void)
-{
-  const int   descriptor = RPipeEnvironmentInt(RPIPE_ENV_PHASE_FD, -1);
-  struct stat file;
-
-  if (RPipeWorld.status != &unwatched) return true;
-  /* A script between rpipe-run and the program may have closed the descriptor, and a file of the user's taken its number. */
-  if (descriptor < 0 || fstat(descriptor, &file) || file.st_nlink || file.st_size != sizeof(RPipeStatus)) return false;
-  void *page = mmap(NULL, sizeof(RPipeStatus), PROT_READ | PROT_WRITE, MAP_SHARED, descriptor, 0);
-
-  if (page == MAP_FAILED) return false;
-  RPipeWorld.status      = page;
-  RPipeWorld.status->pid = getpid();
-  return true;
-}
-
 PetscBool RPipeJobWasToldToStop(void)
 {
   return (PetscBool)RPipeWorld.status->toldToStop;
@@ -102,11 +84,6 @@ PetscBool RPipeWorldIsReplacement(void)
   return (PetscBool)RPipeWorld.replacement;
 }
 
-void RPipeWorldEndReplacement(void)
-{
-  RPipeWorld.replacement = false;
-}
-
 MPI_Comm RPipeWorldWorkers(void)
 {
   return RPipeWorld.workers;
@@ -119,22 +96,25 @@ const char *RPipeWorldBackend(void)
 
 void RPipeWorldSetProtected(PetscBool isProtected)
 {
-  if (RPipeWorld.backend) RPipeWorld.status->phase = isProtected ? RPIPE_PHASE_PROTECTED : RPIPE_PHASE_OUTSIDE;
+  if (!RPipeWorld.backend) return;
+  RPipeWorld.status->phase = isProtected ? RPIPE_PHASE_PROTECTED : RPIPE_PHASE_OUTSIDE;
+  if (!isProtected) RPipeWorld.status->outlived = RPipeWorld.repair.deaths;
 }
 
 void RPipeShowWorkers(void)
 {
   RPipeWorldState *w = &RPipeWorld;
 
-  w->status->workers    = w->workerCount;
-  w->status->lastWorker = 0;
+  w->status->workers = w->workerCount;
+  w->status->idle    = w->workers == MPI_COMM_NULL;
   for (int process = 0; process < PetscMin(w->size, RPIPE_MOST_PROCESSES); process++) w->status->isWorker[process] = false;
-  for (int rank = 0; rank < w->workerCount; rank++) {
-    const int process = w->processOfRank[rank];
+  for (int rank = 0; rank < w->workerCount; rank++)
+    if (w->processOfRank[rank] < RPIPE_MOST_PROCESSES) w->status->isWorker[w->processOfRank[rank]] = true;
+}
 
-    if (process < RPIPE_MOST_PROCESSES) w->status->isWorker[process] = true;
-    w->status->lastWorker = PetscMax(w->status->lastWorker, process);
-  }
+double RPipeSecondsForNews(void)
+{
+  return 2 + RPipeEnvironmentInt(RPIPE_ENV_NODE_TIMEOUT, 0);
 }
 
 void RPipeMarkDead(int process)

@@ -1,5 +1,4 @@
 #include "comm/process.h"
-#include "comm/release.h"
 #include "comm/wait.h"
 
 static const double LINGER_SECONDS = 1;
@@ -7,7 +6,7 @@ static const double LINGER_SECONDS = 1;
 static int Finalize(void)
 {
   RPipeWorld.polling = false;
-  return RPipeWorld.leave();
+  return RPipeWorld.backend ? RPipeWorld.backend->leave() : PMPI_Finalize();
 }
 
 void RPipeWorldExitIfReleased(void)

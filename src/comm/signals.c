@@ -8,12 +8,12 @@
 #include <time.h>
 #include "comm/signals.h"
 
-#define TICK_SIGNAL (SIGRTMIN + 6)
+#define TICK_SIGNAL (SIGRTMIN + 6) /* borrowed while PETSc's handler runs */
 
 /* PETSc's handler is not safe in a signal, so it gets only so many ticks. They also end the sleep of up to 3 s that it starts with. */
 static const long TICK_NANOSECONDS = 10000000, MOST_TICKS = 100;
 
-static void (*petscHandler)(int);
+static void (*petscHandler)(int), (*noteDeath)(int);
 static volatile sig_atomic_t caught, ticks;
 static timer_t               timer;
 
@@ -22,6 +22,7 @@ static void Die(int unused)
   sigset_t only;
 
   (void)unused;
+  noteDeath(caught);
   signal(caught, SIG_DFL);
   sigemptyset(&only);
   sigaddset(&only, caught);
@@ -46,15 +47,17 @@ static void OnSignal(int number)
 {
   const PetscBool  inDebugger = petscindebugger;
   const int        saved      = errno;
-  struct sigaction onAbort;
+  struct sigaction onAbort, onTick;
 
   caught          = number;
   ticks           = 0;
   petscindebugger = PETSC_TRUE; /* PETSCABORT() then calls abort() */
   sigaction(SIGABRT, &(struct sigaction){.sa_handler = Die}, &onAbort);
+  sigaction(TICK_SIGNAL, &(struct sigaction){.sa_handler = OnTick, .sa_flags = SA_RESTART}, &onTick);
   SetTicks(TICK_NANOSECONDS);
   petscHandler(number);
   SetTicks(0);
+  sigaction(TICK_SIGNAL, &onTick, NULL);
   sigaction(SIGABRT, &onAbort, NULL);
   petscindebugger = inDebugger;
   caught          = 0;
@@ -69,15 +72,15 @@ static PetscBool IsPetscs(void (*handler)(int))
                      its.dli_fbase == petscs.dli_fbase);
 }
 
-void RPipeDieOfSignals(void)
+void RPipeDieOfSignals(void (*note)(int))
 {
   static const int fatal[] = {SIGTERM, SIGSEGV, SIGBUS, SIGHUP, SIGQUIT, SIGILL, SIGFPE, SIGSYS, SIGTRAP, SIGPIPE};
   static PetscBool ticking;
 
+  noteDeath = note;
   if (!ticking)
     ticking =
-      (PetscBool)(!sigaction(TICK_SIGNAL, &(struct sigaction){.sa_handler = OnTick, .sa_flags = SA_RESTART}, NULL) &&
-                  !timer_create(CLOCK_MONOTONIC, &(struct sigevent){.sigev_notify = SIGEV_SIGNAL, .sigev_signo = TICK_SIGNAL}, &timer));
+      (PetscBool)!timer_create(CLOCK_MONOTONIC, &(struct sigevent){.sigev_notify = SIGEV_SIGNAL, .sigev_signo = TICK_SIGNAL}, &timer);
   for (size_t i = 0; ticking && i < PETSC_STATIC_ARRAY_LENGTH(fatal); i++) {
     struct sigaction action;
 
@@ -86,5 +89,27 @@ void RPipeDieOfSignals(void)
     petscHandler      = action.sa_handler;
     action.sa_handler = OnSignal;
     sigaction(fatal[i], &action, NULL);
+  }
+}
+
+static void PassOver(int unused)
+{
+  (void)unused;
+}
+
+void RPipeSpareSignals(RPipeSpared spared)
+{
+  static const int        numbers[] = {SIGUSR1, SIGUSR2, SIGALRM, SIGTERM, SIGINT, SIGHUP};
+  static struct sigaction former[RPIPE_SPARE_ALL];
+
+  for (int i = 0; i < RPIPE_SPARE_ALL; i++) {
+    struct sigaction action;
+
+    sigaction(numbers[i], NULL, &action);
+    if (action.sa_handler == PassOver) {
+      if (i >= (int)spared) sigaction(numbers[i], &former[i], NULL);
+    } else if (i < (int)spared && (action.sa_handler == SIG_DFL || numbers[i] == SIGHUP)) { /* on that one UCX starts a log */
+      sigaction(numbers[i], &(struct sigaction){.sa_handler = PassOver, .sa_flags = SA_RESTART}, &former[i]);
+    }
   }
 }

@@ -110,5 +110,5 @@ static const char *Start(PETSC_UNUSED const char **doubt)
   return "this Open MPI has no ULFM, which came with version 5; use rpipe-run --restarts";
 }
 
-const RPipeBackend RPipeULFMBackend = {.name = "ULFM", .start = Start, .leave = PMPI_Finalize};
+const RPipeBackend RPipeULFMBackend = {.name = "ULFM", .start = Start};
 #endif

@@ -66,7 +66,7 @@ static void AskForTick(long nanoseconds)
 static void OnGuardTick(int number)
 {
   const int    saved     = errno;
-  const double signalled = RPipeWorld.signalled;
+  const double signalled = RPipeWorld.status->newsTime;
 
   (void)number;
   Tick(&guard.wait);

@@ -6,7 +6,7 @@
 #include "comm/nodes.h"
 #include "comm/notice.h"
 #include "comm/process.h"
-#include "comm/release.h"
+#include "comm/signals.h"
 
 #if defined(OPEN_MPI)
 static const RPipeBackend *const candidate = &RPipeULFMBackend;
@@ -65,33 +65,49 @@ static void IdleUntilNeeded(void)
 {
   RPIPE_IN_CALL(false);
 
+  RPipeSpareSignals(RPIPE_SPARE_ALL);
   RPipeWorldSetProtected(PETSC_TRUE);
+  RPipeWakeWatcher();
   while (RPipeWorld.workers == MPI_COMM_NULL) {
     RPipeWorldExitIfReleased();
     if (RPipeRepairIsDue(true)) RPipeWorldRepair();
     else usleep(10000);
   }
+  RPipeWakeWatcher();
+  RPipeSpareSignals(RPIPE_SPARE_WARNINGS);
+}
+
+void RPipeWorldEndReplacement(void)
+{
+  RPipeWorld.replacement = false;
+  RPipeSpareSignals(RPIPE_SPARE_NONE);
 }
 
 void RPipeWorldStart(int *argc, char ***argv)
 {
   RPipeWorldState *w = &RPipeWorld;
   int              initialized, provided;
+  struct sigaction own;
 
+  /* MPICH would call the program's handler from its own, which hears of deaths. */
+  sigaction(SIGUSR1, NULL, &own);
+  const bool handled = own.sa_handler != SIG_DFL && own.sa_handler != SIG_IGN;
+
+  if (handled) signal(SIGUSR1, SIG_IGN);
+  RPipeShareStatus();
   PMPI_Initialized(&initialized);
   if (!initialized)
     PMPI_Init_thread(argc, argv, PETSC_MPI_THREAD_REQUIRED < 0 ? MPI_THREAD_FUNNELED : PETSC_MPI_THREAD_REQUIRED, &provided);
   w->ownsMPI = !initialized;
-  w->leave   = candidate->leave;
   w->timeout = RPipeEnvironmentInt(RPIPE_ENV_TIMEOUT, RPIPE_DEFAULT_TIMEOUT);
   PMPI_Comm_size(MPI_COMM_WORLD, &w->size);
   PMPI_Comm_rank(MPI_COMM_WORLD, &w->self);
-  RPipeMapStatus();
   w->oversubscribed = RPipeIsOversubscribed();
   RPipeGuardBegin(NULL);
   SplitOffSpares();
   ChooseBackend();
   RPipeGuardEnd();
+  if (handled) sigaction(SIGUSR1, &own, NULL);
   if (w->backend) {
     ReturnErrors();
     signal(SIGPIPE, SIG_IGN);

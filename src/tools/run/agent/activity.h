@@ -2,6 +2,7 @@
 #ifndef RPIPE_ACTIVITY_H
 #define RPIPE_ACTIVITY_H
 
+#include <sys/types.h>
 #include "tools/run/base/report.h"
 
 #define LOOK_SECONDS 1
@@ -14,7 +15,7 @@ typedef struct {
   int      still, waiting, unwinding; /* for how many looks in a row */
 } Observer;
 
-/* Looks at the rank if it is time to, and returns whether the activity has changed. */
-bool Observe(Observer *observer, const RPipeStatus *status);
+/* Looks at the rank if it is time to. */
+void Observe(Observer *observer, const RPipeStatus *status, pid_t process);
 
 #endif

@@ -9,6 +9,7 @@
 #include "tools/run/agent/ranks.h"
 #include "tools/run/base/pmix.h"
 #include "tools/run/base/processes.h"
+#include "tools/run/base/report.h"
 #include "tools/run/base/roles.h"
 #include "tools/run/base/stream.h"
 
@@ -20,8 +21,6 @@ typedef struct Rank {
   bool         reported;
   Stream       streams[STREAM_COUNT];
   int          listener; /* for PMIx, until the rank has called */
-  int          news;     /* to the watcher */
-  size_t       newsSent;
 } Rank;
 
 /* Which end of a channel is whose. */
@@ -37,6 +36,11 @@ static void OpenPipe(int ends[2], bool weWrite)
   if (pipe2(made, O_CLOEXEC)) Die(1, "cannot make a pipe for a rank");
   ends[OURS]   = made[weWrite];
   ends[THEIRS] = made[!weWrite];
+}
+
+static void OpenPair(int ends[2])
+{
+  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends)) Die(1, "cannot make a socket for a rank");
 }
 
 static bool OpenTerminal(int ends[2])
@@ -58,8 +62,10 @@ static bool OpenTerminal(int ends[2])
 /* The rank has the stub's environment, except for what describes a host or a session. */
 static void AdoptVariable(char variable[])
 {
-  const char *const *own  = LIST("SLURM", "SSH_", "HOSTNAME=", "DISPLAY=");
-  char              *name = Text("%.*s", (int)strcspn(variable, "="), variable);
+  const char *const *own =
+    LIST("SLURMD_", "SLURM_STEP", "SLURM_TOPOLOGY_",
+         "SLURM_CPUS_ON_NODE=", "SLURM_GPUS_ON_NODE=", "CUDA_VISIBLE_DEVICES=", "ROCR_VISIBLE_DEVICES=", "SSH_", "HOSTNAME=", "DISPLAY=");
+  char *name = Text("%.*s", (int)strcspn(variable, "="), variable);
 
   while (*own && !StartsWith(variable, *own)) own++;
   if (!*own || !getenv(name)) putenv(variable);
@@ -72,21 +78,21 @@ static void HandDown(const char name[], int descriptor)
   setenv(name, Text("%d", descriptor), 1);
 }
 
-static _Noreturn void ExecuteWatcher(char *strings[], int ends[STREAM_COUNT][2], int listener, int news, pid_t agent)
+static _Noreturn void ExecuteWatcher(const Place *place, char *strings[], int ends[STREAM_COUNT][2], int listener, int link, pid_t agent)
 {
   char **arguments = strings + 3, **environment = arguments + atoi(strings[2]);
 
   if (prctl(PR_SET_PDEATHSIG, SIGKILL) || getppid() != agent) _exit(1);
-  signal(SIGUSR1, SIG_IGN); /* Hydra's news of a death may come before the watcher is ready */
   setsid();
   for (int stream = STREAM_INPUT; stream <= STREAM_ERROR; stream++) dup2(ends[stream][THEIRS], stream);
+  unsetenv("SLURM_CPU_BIND"); /* it speaks of the agent */
   for (char **variable = environment; *variable; variable++) AdoptVariable(*variable);
   *environment = NULL;
   if (ends[STREAM_PMI][THEIRS] >= 0) HandDown("PMI_FD", ends[STREAM_PMI][THEIRS]);
   if (listener >= 0) PmixRedirect(listener);
-  HandDown(ENV_NEWS_FD, news);
+  HandDown(ENV_LINK_FD, link);
+  BecomeSlurmTask(place);
   RestoreFileLimit();
-  UnblockSignals();
   if (chdir(strings[0])) Die(1, Text("cannot enter %s on %s", strings[0], OwnHostName()));
   execv(OwnPath(), arguments);
   Die(127, OwnPath());
@@ -96,44 +102,52 @@ static void StartRank(Ranks *ranks, const Message *message)
 {
   const pid_t self                  = getpid();
   Words       strings               = {0};
-  int         ends[STREAM_COUNT][2] = {[STREAM_PMI] = {-1, -1}}, news[2];
+  int         ends[STREAM_COUNT][2] = {[STREAM_PMI] = {-1, -1}}, link[2];
+  Place       place;
 
-  for (size_t at = 0; at < message->size; at += strlen(message->data + at) + 1) AddWord(&strings, message->data + at);
+  for (size_t at = sizeof place; at < message->size; at += strlen(message->data + at) + 1) AddWord(&strings, message->data + at);
   if (strings.count < 3 || strings.count < 3 + atoi(strings.items[2])) exit(1);
+  memcpy(&place, message->data, sizeof place);
   const char *flags = strings.items[1];
   Rank       *rank  = Allocate(1, sizeof *rank);
 
   OpenPipe(ends[STREAM_INPUT], true);
   if (!strchr(flags, START_TERMINAL) || !OpenTerminal(ends[STREAM_OUTPUT])) OpenPipe(ends[STREAM_OUTPUT], false);
   OpenPipe(ends[STREAM_ERROR], false);
-  OpenPipe(news, true);
-  if (strchr(flags, START_PMI) && socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends[STREAM_PMI])) Die(1, "cannot make a socket");
-  *rank          = (Rank){.next = ranks->ranks, .process = message->number, .news = news[OURS]};
+  OpenPair(link);
+  if (strchr(flags, START_PMI)) OpenPair(ends[STREAM_PMI]);
+  *rank          = (Rank){.next = ranks->ranks, .process = message->number};
   rank->listener = strchr(flags, START_PMIX) ? PmixListen() : -1;
   rank->watcher  = fork();
   if (rank->watcher < 0) Die(1, "cannot start a rank");
-  if (!rank->watcher) ExecuteWatcher(strings.items, ends, rank->listener, news[THEIRS], self);
+  if (!rank->watcher) ExecuteWatcher(&place, strings.items, ends, rank->listener, link[THEIRS], self);
   for (int stream = 0; stream < STREAM_COUNT; stream++) {
     rank->streams[stream] = StreamOpen(ranks->link, rank->process * STREAM_COUNT + stream, ends[stream][OURS], stream != STREAM_INPUT);
     Close(&ends[stream][THEIRS]);
   }
-  Close(&news[THEIRS]);
-  MakeNonblocking(rank->news);
+  Close(&link[THEIRS]);
+  Link *watcher = SwitchboardAdd(ranks->watchers, link[OURS], rank->process);
+
+  for (size_t i = 0; i < ranks->lost.size / sizeof(int); i++)
+    LinkSend(watcher, MESSAGE_PROCESS_LOST, ((int *)ranks->lost.bytes)[i], NULL, 0);
   free(strings.items);
   ranks->ranks = rank;
   ranks->count++;
 }
 
-void RanksTake(Ranks *ranks, const Message *message)
+bool RanksTake(Ranks *ranks, const Message *message)
 {
+  Signal     sent;
+  const bool kills = message->kind == MESSAGE_SIGNAL && MessageRead(message, &sent, sizeof sent) && sent.number == SIGKILL;
+
   if (message->kind == MESSAGE_START) StartRank(ranks, message);
   if (message->kind == MESSAGE_PROCESS_LOST) BufferAppend(&ranks->lost, &message->number, sizeof(int));
   for (Rank *rank = ranks->ranks; rank; rank = rank->next) {
     if (IsStreamMessage(message) && message->number / STREAM_COUNT == rank->process)
       StreamTake(&rank->streams[message->number % STREAM_COUNT], message);
-    else if (message->kind == MESSAGE_SIGNAL && message->number == rank->process && rank->watcher)
-      if (kill(-rank->watcher, MessageInt(message))) kill(rank->watcher, MessageInt(message)); /* it has no group yet */
+    else if (kills && message->number == rank->process && rank->watcher) kill(rank->watcher, SIGKILL);
   }
+  return kills;
 }
 
 void RanksPrepare(const Ranks *ranks, Poller *poller)
@@ -153,9 +167,9 @@ static void Reap(Ranks *ranks)
       if (rank->watcher != child) continue;
       rank->watcher       = 0;
       rank->watcherStatus = status;
-      for (int stream = 0; stream < STREAM_COUNT; stream++) rank->streams[stream].draining = true;
+      /* Like mpiexec, wait for the output of what a script has left running. */
+      for (int stream = 0; stream < STREAM_COUNT; stream++) rank->streams[stream].draining = status || stream == STREAM_PMI;
       Close(&rank->listener);
-      Close(&rank->news);
     }
 }
 
@@ -169,12 +183,6 @@ static void AcceptRank(Rank *rank, Link *link)
   LinkSend(link, MESSAGE_CONNECTED, rank->process, NULL, 0);
 }
 
-static void PassNewsOn(Rank *rank, const Buffer *lost)
-{
-  while (rank->news >= 0 && rank->newsSent < lost->size && write(rank->news, lost->bytes + rank->newsSent, sizeof(int)) > 0)
-    rank->newsSent += sizeof(int);
-}
-
 void RanksTransfer(Ranks *ranks, const Poller *poller)
 {
   Reap(ranks);
@@ -183,14 +191,13 @@ void RanksTransfer(Ranks *ranks, const Poller *poller)
     bool    reading = false;
 
     if (PollerReady(poller, rank->listener)) AcceptRank(rank, ranks->link);
-    PassNewsOn(rank, &ranks->lost);
     for (int stream = 0; stream < STREAM_COUNT; stream++) {
       StreamTransfer(&streams[stream], poller);
       reading |= streams[stream].reading;
     }
     if (StreamIsDelivered(&streams[STREAM_INPUT])) StreamClose(&streams[STREAM_INPUT]);
     if (StreamIsDelivered(&streams[STREAM_PMI])) shutdown(streams[STREAM_PMI].descriptor, SHUT_WR);
-    if (rank->watcher || reading || rank->reported) continue;
+    if (rank->watcher || reading || rank->reported || SwitchboardHolds(ranks->watchers, rank->process)) continue;
     LinkSend(ranks->link, rank->watcherStatus ? MESSAGE_PROCESS_LOST : MESSAGE_ENDED, rank->process, NULL, 0);
     rank->reported = true;
   }

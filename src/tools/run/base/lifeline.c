@@ -1,5 +1,8 @@
 #include <arpa/inet.h>
 #include <errno.h>
+#include <netdb.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/random.h>
 #include <unistd.h>
@@ -8,7 +11,8 @@
 enum {
   KEEP_ALIVE   = '.',
   LET_GO       = '!',
-  MOST_CALLERS = 64 /* beyond the hosts' number; the oldest then makes room */
+  CALL_SECONDS = 5,
+  MOST_CALLERS = 512 /* beyond the hosts' number; the oldest then makes room */
 };
 
 typedef struct {
@@ -18,13 +22,14 @@ typedef struct {
 } Line;
 
 struct Lifelines {
-  int   listener, hosts;
-  Line *lines;
-  int  *callers; /* that have not yet sent a secret */
-  int   callerCount, nextCaller;
+  int          listener, hosts;
+  Line        *lines; /* one for each host, and a last one whose secret is that of the watchers */
+  Switchboard *watchers;
+  int         *callers; /* that have not yet sent a secret */
+  int          callerCount, nextCaller;
 };
 
-Lifelines *LifelinesOpen(int hosts)
+Lifelines *LifelinesOpen(int hosts, Switchboard *watchers)
 {
   struct sockaddr_in own      = {.sin_family = AF_INET};
   int                listener = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
@@ -35,9 +40,10 @@ Lifelines *LifelinesOpen(int hosts)
   }
   Lifelines *all = Allocate(1, sizeof *all);
 
-  *all = (Lifelines){listener, hosts, Allocate(hosts, sizeof(Line)), Allocate(hosts + MOST_CALLERS, sizeof(int)), hosts + MOST_CALLERS, 0};
+  *all = (Lifelines){
+    listener, hosts, Allocate(hosts + 1, sizeof(Line)), watchers, Allocate(hosts + MOST_CALLERS, sizeof(int)), hosts + MOST_CALLERS, 0};
   for (int i = 0; i < all->callerCount; i++) all->callers[i] = -1;
-  for (int host = 0; host < hosts; host++) {
+  for (int host = 0; host <= hosts; host++) {
     Line *line = &all->lines[host];
 
     *line = (Line){.invitation = {.port = ntohs(own.sin_port), .host = host}, .socket = -1};
@@ -52,6 +58,15 @@ Invitation LifelinesInvite(const Lifelines *all, int host)
   return all->lines[host].invitation;
 }
 
+char *LifelinesInviteWatchers(const Lifelines *all)
+{
+  const unsigned char *bytes = (const unsigned char *)&all->lines[all->hosts].invitation;
+  char                 digits[2 * sizeof(Invitation) + 1];
+
+  for (size_t i = 0; i < sizeof(Invitation); i++) snprintf(digits + 2 * i, 3, "%02x", bytes[i]);
+  return Text("%s%s", digits, OwnHostName());
+}
+
 void LifelinesPrepare(const Lifelines *all, Poller *poller)
 {
   PollerAdd(poller, all->listener, POLLIN);
@@ -59,17 +74,20 @@ void LifelinesPrepare(const Lifelines *all, Poller *poller)
   for (int host = 0; host < all->hosts; host++) PollerAdd(poller, all->lines[host].socket, POLLIN);
 }
 
-/* The agent sends its invitation back in one small packet. */
+/* A caller sends its invitation back in one small packet. */
 static void Identify(Lifelines *all, int *caller)
 {
   Invitation shown;
   unsigned   difference = 0;
 
-  if (read(*caller, &shown, sizeof shown) == sizeof shown && shown.host >= 0 && shown.host < all->hosts) {
+  if (read(*caller, &shown, sizeof shown) == sizeof shown && shown.host >= 0 && shown.host <= all->hosts) {
     Line *line = &all->lines[shown.host];
 
     for (size_t i = 0; i < sizeof shown.secret; i++) difference |= shown.secret[i] ^ line->invitation.secret[i];
-    if (!difference && line->invitation.port) {
+    if (!difference && shown.host == all->hosts) {
+      SwitchboardAdd(all->watchers, *caller, -1);
+      *caller = -1;
+    } else if (!difference && line->invitation.port) {
       line->socket          = *caller;
       line->invitation.port = 0; /* it is good for one call */
       *caller               = -1;
@@ -139,4 +157,28 @@ void LifelineLetGo(Lifeline *lifeline)
   if (lifeline->proven) send(lifeline->socket, &(char){LET_GO}, 1, MSG_NOSIGNAL);
   lifeline->proven = false;
   Close(&lifeline->socket);
+}
+
+int LifelineCall(const char text[])
+{
+  Invitation       invitation;
+  struct addrinfo *addresses;
+  int              connection = -1;
+  char             port[8];
+
+  for (size_t i = 0; i < sizeof invitation; i++, text += 2)
+    if (strlen(text) < 2 || sscanf(text, "%2hhx", (unsigned char *)&invitation + i) != 1) return -1;
+  snprintf(port, sizeof port, "%u", invitation.port);
+  if (getaddrinfo(text, port, &(struct addrinfo){.ai_family = AF_INET, .ai_socktype = SOCK_STREAM}, &addresses)) return -1;
+  for (const struct addrinfo *address = addresses; address && connection < 0; address = address->ai_next) {
+    connection = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    setsockopt(connection, SOL_SOCKET, SO_SNDTIMEO, &(struct timeval){.tv_sec = CALL_SECONDS}, sizeof(struct timeval));
+    /* The monitor greets a caller whom it has let in. */
+    if (connect(connection, address->ai_addr, address->ai_addrlen) ||
+        send(connection, &invitation, sizeof invitation, MSG_NOSIGNAL) != sizeof invitation ||
+        poll(&(struct pollfd){connection, POLLIN, 0}, 1, 1000 * CALL_SECONDS) <= 0 || recv(connection, &(char){0}, 1, 0) != 1)
+      Close(&connection);
+  }
+  freeaddrinfo(addresses);
+  return connection;
 }

@@ -50,6 +50,11 @@ void LinkSendText(Link *link, MessageKind kind, int number, const char text[])
   LinkSend(link, kind, number, text, strlen(text));
 }
 
+void LinkPassOn(Link *link, const Message *message)
+{
+  LinkSend(link, message->kind, message->number, message->data, message->size);
+}
+
 static void SendSome(Link *link)
 {
   if (!link->unsent.size) return;
@@ -113,10 +118,16 @@ void LinkFlush(Link *link, double seconds)
   for (SendSome(link); link->unsent.size && Now() < deadline; SendSome(link)) poll(&(struct pollfd){link->out, POLLOUT, 0}, 1, 100);
 }
 
+bool MessageRead(const Message *message, void *data, size_t size)
+{
+  if (message->size == size) memcpy(data, message->data, size);
+  return message->size == size;
+}
+
 int MessageInt(const Message *message)
 {
   int value = 0;
 
-  if (message->size == sizeof value) memcpy(&value, message->data, sizeof value);
+  MessageRead(message, &value, sizeof value);
   return value;
 }

@@ -7,28 +7,37 @@
 
 #include "tools/run/base/util.h"
 
+enum {
+  EVERY_PROCESS = -1,
+  NO_HOST       = -1
+};
+
 /* After each: what its number and its data are. */
 typedef enum {
   /* Between the monitor and an agent. The answer to each of the first three is a message of the same kind. */
-  MESSAGE_HELLO = 'A', /* to the agent: the token; its answer: its host's own name */
+  MESSAGE_HELLO = 'A', /* to the agent: the token */
   MESSAGE_HEARTBEAT,   /* from the agent */
-  MESSAGE_END,         /* to the agent, which then ends what is left of the launch */
-  MESSAGE_INVITATION,  /* to the agent, with no answer; see lifeline.h */
+  MESSAGE_END,         /* from the launcher to the agent; 1 if that is to end what is left of the launch */
+  MESSAGE_INVITATION,  /* from the monitor, with no answer; see lifeline.h */
 
-  /* The same two, in a tunnelled launch. */
+  /* Between the launcher and the watchers. Those between pass them on. */
+  MESSAGE_REPORT, /* a host, once the monitor has put it in; a Report */
+  MESSAGE_SIGNAL, /* a process; a Signal */
+  MESSAGE_HALT,   /* the ranks are to be killed */
+
+  /* Between the monitor and an agent, in a tunnelled launch. */
   MESSAGE_START,        /* a process; see ranks.h */
-  MESSAGE_SIGNAL,       /* a process; an int */
   MESSAGE_CONNECTED,    /* a process, which has called its PMIx server */
   MESSAGE_ENDED,        /* a process whose watcher reported its end */
-  MESSAGE_PROCESS_LOST, /* a process that went with its watcher; the monitor passes this on to all */
+  MESSAGE_PROCESS_LOST, /* a process that went with its watcher; the monitor passes this on to all watchers */
   MESSAGE_DATA,         /* a stream; its bytes */
   MESSAGE_TAKEN,        /* a stream; an int, the bytes that were delivered */
   MESSAGE_CLOSED,       /* a stream */
 
-  /* From the monitor to the launcher. */
-  MESSAGE_HOST_UP,   /* a host; its own name */
-  MESSAGE_HOST_LOST, /* a host; the cause */
-  MESSAGE_ABORTED    /* a process that has called MPI_Abort() */
+  /* To the launcher. */
+  MESSAGE_HOST_UP,       /* a host */
+  MESSAGE_HOST_LOST,     /* a host; the cause */
+  MESSAGE_HOST_SIGNALLED /* a host; an int, the signal that its agent has got */
 } MessageKind;
 
 /* The data are followed by a NUL, and last until the next LinkTransfer(). */
@@ -51,6 +60,7 @@ void LinkClose(Link *link);
 
 void LinkSend(Link *link, MessageKind kind, int number, const void *data, size_t size);
 void LinkSendText(Link *link, MessageKind kind, int number, const char text[]);
+void LinkPassOn(Link *link, const Message *message);
 
 /* Before a wait: sends what it can. After it: receives what has come. */
 void LinkPrepare(Link *link, Poller *poller);
@@ -59,6 +69,9 @@ bool LinkNext(Link *link, Message *message);
 
 /* Waits, for at most so long, until all is sent. */
 void LinkFlush(Link *link, double seconds);
+
+/* Copies the data out, if they have that size. */
+bool MessageRead(const Message *message, void *data, size_t size);
 
 /* The data of a message that holds one int. */
 int MessageInt(const Message *message);

@@ -32,8 +32,9 @@ ProcessState StateOfProcess(pid_t process)
   if (fgets(text, sizeof text, file)) afterName = strrchr(text, ')');
   fclose(file);
   if (afterName)
-    sscanf(afterName, ") %c %d %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %ld", &letter, &state.parent,
-           &state.pages);
+    sscanf(afterName, ") %c %d %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %llu %*s %ld", &letter, &state.parent,
+           &state.birth, &state.pages);
+  state.ended   = letter == 'Z' || letter == 'X';
   state.stopped = letter == 'T' || letter == 't';
   return state;
 }
@@ -66,6 +67,63 @@ static pid_t NextProcess(DIR *processes)
   for (const struct dirent *entry; (entry = readdir(processes));)
     if (atoi(entry->d_name) > 0) return atoi(entry->d_name);
   return 0;
+}
+
+typedef struct {
+  pid_t        process;
+  ProcessState state;
+} Member;
+
+static bool IsAlive(const Member *member)
+{
+  const ProcessState now = StateOfProcess(member->process);
+
+  return now.birth && now.birth == member->state.birth && !now.ended;
+}
+
+static bool IsMember(const Family *family, pid_t process)
+{
+  const Member *members = (const Member *)family->members.bytes;
+
+  for (size_t i = 0; i < family->members.size / sizeof(Member); i++)
+    if (members[i].process == process && IsAlive(&members[i])) return true;
+  return false;
+}
+
+void FamilyAdd(Family *family, pid_t child)
+{
+  DIR   *processes = OpenProcesses();
+  Buffer all       = {0};
+  size_t known;
+
+  for (pid_t process; (process = NextProcess(processes));) BufferAppend(&all, &(Member){process, StateOfProcess(process)}, sizeof(Member));
+  closedir(processes);
+  do {
+    known = family->members.size;
+    for (size_t i = 0; i < all.size / sizeof(Member); i++) {
+      const Member *other = (const Member *)all.bytes + i;
+
+      if ((other->process == child || IsMember(family, other->state.parent)) && !IsMember(family, other->process) && IsAlive(other))
+        BufferAppend(&family->members, other, sizeof *other);
+    }
+  } while (family->members.size > known);
+  free(all.bytes);
+}
+
+void FamilyEnd(Family *family)
+{
+  const double deadline = Now() + TO_GO;
+
+  if (family->members.size) FamilyAdd(family, 0);
+  const Member *members = (const Member *)family->members.bytes;
+  const size_t  count   = family->members.size / sizeof(Member);
+
+  for (size_t i = 0; i < count; i++)
+    if (IsAlive(&members[i])) kill(members[i].process, SIGKILL);
+  for (size_t i = 0; i < count; i++)
+    while (IsAlive(&members[i]) && Now() < deadline) usleep(1000);
+  free(family->members.bytes);
+  *family = (Family){0};
 }
 
 void EndDescendants(void)

@@ -1,7 +1,5 @@
-#include <stdio.h>
+#include <signal.h>
 #include <stdlib.h>
-#include <string.h>
-#include <unistd.h>
 #include "tools/run/base/report.h"
 #include "tools/run/base/util.h"
 
@@ -12,21 +10,12 @@ int OwnProcess(void)
   return rank ? atoi(rank) : -1;
 }
 
-void ReportWrite(const char token[], const Report *report)
+bool IsStopSignal(int number)
 {
-  dprintf(STDERR_FILENO, "%c%s %d %d %d %d %d %d %s\n", REPORT_MARK, token, (int)report->event, report->process, report->code,
-          (int)report->phase, report->workers, report->lastWorker, OwnHostName());
+  return number == SIGTERM || number == SIGINT || number == SIGHUP || number == SIGQUIT;
 }
 
-bool ReportParse(const char token[], const char line[], Report *report)
+bool IsJobSignal(int number)
 {
-  int event, phase;
-
-  if (*line != REPORT_MARK || !StartsWith(line + 1, token) ||
-      sscanf(line + 1 + strlen(token), "%d %d %d %d %d %d %64s", &event, &report->process, &report->code, &phase, &report->workers,
-             &report->lastWorker, report->hostName) != 7)
-    return false;
-  report->event = event;
-  report->phase = phase;
-  return true;
+  return IsStopSignal(number) || number == SIGUSR1 || number == SIGUSR2 || number == SIGALRM;
 }

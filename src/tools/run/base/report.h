@@ -1,11 +1,9 @@
-/* What a watcher tells the launcher. It is a line on the job's standard error, which every MPI carries across hosts. */
+/* What a watcher and the launcher tell each other, as the data of messages. */
 #ifndef RPIPE_RUN_REPORT_H
 #define RPIPE_RUN_REPORT_H
 
 #include <stdbool.h>
 #include "comm/launch.h"
-
-#define REPORT_MARK '\036' /* the first character of the line */
 
 typedef enum {
   ACTIVITY_MOVING,        /* its MPI calls come to an end */
@@ -14,26 +12,47 @@ typedef enum {
   ACTIVITY_IGNORES_ERRORS /* they fail because of a death, and yet it does not come to the repair */
 } Activity;
 
+typedef enum {
+  REPORT_STARTED,
+  REPORT_CHANGED,   /* one of the fields from activity on is new */
+  REPORT_SIGNALLED, /* the watcher has got the signal that the code names */
+  REPORT_STRANDED,  /* it cannot do without the lost process that the code names */
+  REPORT_ABORTED,   /* the code is that of MPI_Abort() */
+  REPORT_EXITED,    /* the code is its status */
+  REPORT_KILLED,    /* the code is the signal, or 0 if a script has hidden it */
+  REPORT_VANISHED   /* the watcher is gone; others say this for it */
+} ReportKind;
+
 typedef struct {
-  enum {
-    REPORT_STARTED,
-    REPORT_ACTIVITY, /* the code is what its Activity has changed to */
-    REPORT_EXITED,   /* the code is its status */
-    REPORT_KILLED,   /* the code is the signal */
-    REPORT_STRANDED  /* it cannot do without the lost process that the code names */
-  } event;
+  ReportKind kind;
   int        process, code;
+  bool       lingers; /* a script above the program goes on, and a last report follows */
   RPipePhase phase;
-  int        workers, lastWorker; /* their number, and the highest process among them */
-  char       hostName[65];
+  int        workers;
+  Activity   activity;
+  bool       usesPetsc, idle;
+  int        outlived; /* see RPipeStatus */
 } Report;
+
+/* One signal to the job can reach a watcher by several ways. */
+typedef enum {
+  FROM_OUTSIDE,
+  FROM_MPI, /* its daemon */
+  FROM_AGENT,
+  FROM_LAUNCHER
+} Origin;
+
+typedef struct {
+  int    number;
+  Origin origin;
+} Signal;
 
 /* The rank in MPI_COMM_WORLD that mpiexec has given this process, or -1. */
 int OwnProcess(void);
 
-void ReportWrite(const char token[], const Report *report);
-
-/* False if the line is no report of this launch. */
-bool ReportParse(const char token[], const char line[], Report *report);
+/* The signals that are meant for the program, whichever process of rpipe-run gets them. */
+#define JOB_SIGNALS SIGTERM, SIGINT, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM
+bool IsJobSignal(int number);
+bool IsStopSignal(int number); /* the first four of them */
 
 #endif

@@ -2,9 +2,9 @@
   rpipe-run is one program in several roles. Its first argument picks any but the launcher's.
 
   launcher  what the user starts: runs mpiexec, decides how a launch ended, and launches again
-  monitor   the launcher's child, which keeps in touch with the agents
-  agent     one on each host: sends heartbeats, and ends the host's ranks when it is cut off
-  watcher   the parent of one rank, which reports how the rank ended
+  monitor   the launcher's child, which keeps in touch with the agents, and with the watchers that have none
+  agent     one on each host: sends heartbeats, links its watchers to the monitor, and ends the host's ranks when it is cut off
+  watcher   the parent of one rank, which passes signals on and reports how the rank ended
   stub      in a tunnelled launch, what mpiexec takes for a rank; the real one runs under its host's agent
 
   A token is a random word that names one launch. It is no secret.
@@ -15,14 +15,19 @@
 #define AGENT_FLAG   "--agent"      /* NODE-TIMEOUT */
 #define WATCHER_FLAG "--watch-rank" /* TOKEN =PROGRAM =ARGUMENT... */
 #define STUB_FLAG    "--stub"       /* likewise */
+#define SHIELD_FLAG  "--shield"     /* PROGRAM ARGUMENT...: see ShieldFromWarnings() */
 
-#define ENV_TOKEN   "RPIPE_LAUNCH"  /* marks a rank and whatever it starts */
-#define ENV_PATH    "RPIPE_PATH"    /* the PATH before mpiexec changed it */
-#define ENV_NEWS_FD "RPIPE_NEWS_FD" /* from an agent to a watcher: an int for each process that is lost */
+#define ENV_TOKEN      "RPIPE_LAUNCH"     /* marks a rank and whatever it starts */
+#define ENV_PATH       "RPIPE_PATH"       /* the PATH before mpiexec changed it */
+#define ENV_LINK_FD    "RPIPE_LINK_FD"    /* between a watcher and the agent that has started it */
+#define ENV_INVITATION "RPIPE_INVITATION" /* for a watcher that finds neither an agent nor the monitor on its host */
 
 /* In node timeouts. An agent gives up before its host is taken for lost, so that no rank outlives the news of its death. */
 #define HEARTBEAT_PERIOD 0.1
 #define FENCE_AFTER      0.75
 #define START_WITHIN     6
+
+/* Seconds for a rank to answer a signal that has ended what started it. It is the default of Slurm's KillWait. */
+#define TO_OBEY_SIGNAL 30
 
 #endif

@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/random.h>
 #include <sys/signalfd.h>
 #include <time.h>
 #include <unistd.h>
@@ -13,19 +14,40 @@
 
 static const double LONGEST_WAIT = 0.2, LONGEST_TURN = 0.5;
 
+static Buffer *sayings;
+
+void SayInto(Buffer *queue)
+{
+  sayings = queue;
+}
+
+/* Another process may have made the standard error nonblocking. */
+static void WriteErrors(const char text[])
+{
+  for (ssize_t size; *text; text += size > 0 ? size : 0) {
+    size = write(STDERR_FILENO, text, strlen(text));
+    if (size < 0 && errno != EAGAIN && errno != EINTR) return;
+    if (size < 0) poll(&(struct pollfd){STDERR_FILENO, POLLOUT, 0}, 1, -1);
+  }
+}
+
 void Say(const char format[], ...)
 {
-  char    line[PATH_MAX + 256];
+  char    line[PATH_MAX + 256] = "rpipe-run: ";
   va_list arguments;
 
   va_start(arguments, format);
-  vsnprintf(line, sizeof line, format, arguments); /* NOLINT(clang-analyzer-valist.Uninitialized): it is started above */
+  /* NOLINTNEXTLINE(clang-analyzer-valist.Uninitialized): it is started above */
+  vsnprintf(line + strlen(line), sizeof line - strlen(line) - 1, format, arguments);
   va_end(arguments);
-  fprintf(stderr, "rpipe-run: %s\n", line);
+  memcpy(line + strlen(line), "\n", 2);
+  if (sayings) BufferAppend(sayings, line, strlen(line));
+  else WriteErrors(line);
 }
 
 void Die(int status, const char what[])
 {
+  SayInto(NULL);
   Say("%s: %s", what, strerror(errno));
   exit(status);
 }
@@ -50,6 +72,14 @@ char *Text(const char format[], ...)
   if (vasprintf(&text, format, arguments) < 0) Die(1, "cannot allocate"); /* NOLINT(clang-analyzer-valist.Uninitialized): started above */
   va_end(arguments);
   return text;
+}
+
+char *RandomName(void)
+{
+  unsigned long long bits;
+
+  if (getrandom(&bits, sizeof bits, 0) != sizeof bits) Die(1, "cannot name the job");
+  return Text("rpipe-%016llx", bits);
 }
 
 bool StartsWith(const char text[], const char prefix[])
@@ -156,6 +186,12 @@ bool PollerReady(const Poller *poller, int descriptor)
   return descriptor >= 0 && (size_t)descriptor < poller->ready.size && poller->ready.bytes[descriptor];
 }
 
+void PollerFree(Poller *poller)
+{
+  free(poller->wanted.bytes);
+  free(poller->ready.bytes);
+}
+
 void MakeNonblocking(int descriptor)
 {
   fcntl(descriptor, F_SETFL, fcntl(descriptor, F_GETFL) | O_NONBLOCK);
@@ -181,11 +217,24 @@ int OpenSignals(const int numbers[])
   return descriptor;
 }
 
-int NextSignal(int descriptor)
+int NextSignal(int descriptor, pid_t *sender)
 {
   struct signalfd_siginfo info;
 
-  return read(descriptor, &info, sizeof info) == sizeof info ? (int)info.ssi_signo : 0;
+  if (read(descriptor, &info, sizeof info) != sizeof info) return 0;
+  if (sender) *sender = (pid_t)info.ssi_pid;
+  return (int)info.ssi_signo;
+}
+
+void RaiseUnblocked(int number)
+{
+  sigset_t only;
+
+  sigemptyset(&only);
+  sigaddset(&only, number);
+  raise(number);
+  sigprocmask(SIG_UNBLOCK, &only, NULL);
+  sigprocmask(SIG_BLOCK, &only, NULL);
 }
 
 void UnblockSignals(void)

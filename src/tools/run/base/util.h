@@ -5,6 +5,7 @@
 #include <poll.h>
 #include <stdbool.h>
 #include <stddef.h>
+#include <sys/types.h>
 
 #define LENGTH(array) ((int)(sizeof(array) / sizeof *(array)))
 #define LIST(...)     ((const char *const[]){__VA_ARGS__, NULL})
@@ -14,6 +15,7 @@ _Noreturn void Die(int status, const char what[]);
 
 void *Allocate(size_t count, size_t size);
 char *Text(const char format[], ...) __attribute__((format(printf, 1, 2), returns_nonnull));
+char *RandomName(void);
 bool  StartsWith(const char text[], const char prefix[]);
 
 /* The value of the first of these environment variables that is set, or NULL. */
@@ -38,11 +40,19 @@ typedef struct {
 void BufferAppend(Buffer *buffer, const void *bytes, size_t size);
 void BufferDrop(Buffer *buffer, size_t size); /* from its front */
 
+/* Say() then adds to this queue, and writes nothing itself. NULL ends that. */
+void SayInto(Buffer *queue);
+
 /*
   Seconds for which this process has been running. Time in which it was stopped is left out, so that a job that is suspended as a
   whole times nothing out. It must be called after each PollerWait().
 */
 double Now(void);
+
+static inline double Later(double one, double other)
+{
+  return one > other ? one : other;
+}
 
 /* One turn of an event loop: add the descriptors, wait, and ask which are ready. Negative descriptors are passed over. */
 typedef struct {
@@ -51,13 +61,15 @@ typedef struct {
 void PollerAdd(Poller *poller, int descriptor, short events);
 void PollerWait(Poller *poller, double seconds); /* for at most a fifth of a second */
 bool PollerReady(const Poller *poller, int descriptor);
+void PollerFree(Poller *poller);
 
 void MakeNonblocking(int descriptor);
 void Close(int *descriptor); /* and sets it to -1 */
 
 /* Blocks these signals, whose list ends with 0, and returns a signalfd for them. */
 int  OpenSignals(const int numbers[]);
-int  NextSignal(int descriptor); /* or 0 */
+int  NextSignal(int descriptor, pid_t *sender); /* or 0; the sender may be NULL */
+void RaiseUnblocked(int number);
 void UnblockSignals(void);
 
 #endif

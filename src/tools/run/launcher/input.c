@@ -9,7 +9,8 @@ Input InputOpen(bool mustRepeat, int limitKilobytes, int pieceBytes)
   const off_t origin  = isatty(STDIN_FILENO) ? -1 : lseek(STDIN_FILENO, 0, SEEK_CUR);
   const bool  records = mustRepeat && origin < 0;
 
-  return (Input){.relayed    = records || pieceBytes,
+  /* mpiexec is not in the terminal's foreground group. */
+  return (Input){.relayed    = records || pieceBytes || isatty(STDIN_FILENO),
                  .origin     = origin,
                  .limit      = records ? 1024 * (size_t)limitKilobytes : 0,
                  .pieceBytes = pieceBytes,

@@ -1,255 +1,306 @@
-/* One launch: starts the agents, runs mpiexec until the outcome is known, and leaves nothing behind. */
-#include <fcntl.h>
+/* One launch: starts the monitor, runs mpiexec until the ledger says that it is over, and ends what is left. */
+#include <errno.h>
 #include <math.h>
 #include <signal.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
+#include <sysexits.h>
 #include <unistd.h>
 #include "tools/run/base/processes.h"
 #include "tools/run/base/roles.h"
 #include "tools/run/launcher/launcher.h"
+#include "tools/run/launcher/ledger.h"
+#include "tools/run/launcher/output.h"
 #include "tools/run/monitor/monitor.h"
 #include "tools/run/start/command.h"
 
-/* Seconds for mpiexec to obey SIGTERM; the same when it may be waiting for a lost host; and for the agents after an interrupt. */
-static const double AFTER_SIGTERM = 3, AFTER_SIGTERM_AND_LOSS = 0.3, AFTER_INTERRUPT = 2;
+/* Seconds for mpiexec to obey SIGTERM, and the same when it may be waiting for a lost host. */
+static const double AFTER_SIGTERM = 3, AFTER_SIGTERM_AND_LOSS = 0.3;
+/* Seconds for the agents, and for the reader of the output, once a signal has stopped the job. */
+static const double AFTER_STOP = 2;
+/* Seconds of silence after which halted ranks have no output under way: after a failure, and after a success. And for all of it. */
+static const double QUIET = 0.05, SURELY_QUIET = 1, TO_DRAIN = 5;
+/* Seconds within which two signals are one: timeout(1) sends each to its child and to the group. */
+static const double SAME_SIGNAL = 0.1;
 
 typedef struct {
-  char *ownName; /* as the host calls itself; NULL until its agent is up */
-  bool  started; /* some rank has started there */
+  bool up, started; /* its agent; some rank there */
 } HostState;
 
 typedef struct {
-  Job       *job;
-  Input     *input;
-  char      *token;
-  Verdict    verdict;
-  Poller     poller;
-  int        signals;
-  Link       monitor; /* closed if there is none */
+  Job   *job;
+  Input *input;
+  Output output;
+  char  *token;
+  Ledger ledger;
+  Poller poller;
+
+  int    signals, lastSignal, interrupts;
+  double lastSignalTime;
+
+  Monitor    monitor;
+  char      *invitation; /* for watchers; NULL until the monitor listens */
   HostState *hosts;
-  bool       lostHost, ending;
+  bool       ending;
 
   pid_t  mpiexec; /* 0 before it runs, and once it has ended */
-  int    mpiexecStatus;
-  bool   terminated;
-  int    output, errors; /* from mpiexec */
-  bool   inputWanted;    /* rank 0 has started */
-  char   line[512];      /* the current line of the errors, or the report, so far */
-  size_t length;
-  bool   inReport;
+  Family family;  /* its descendants */
+  bool   inputWanted, backlogLost;
 } Supervisor;
 
-static void TakeReport(Supervisor *s)
+static void NoteBacklog(Supervisor *s)
 {
-  Report report;
-
-  if (!ReportParse(s->token, s->line, &report)) {
-    fwrite(s->line, 1, s->length, stderr); /* the program's own text */
-    return;
-  }
-  if (report.event == REPORT_STARTED || !s->terminated) VerdictTakeReport(&s->verdict, &report);
-  s->inputWanted |= report.process <= 0;
-  for (HostState *host = s->hosts; host < s->hosts + s->job->hosts.count; host++)
-    host->started |= host->ownName && !strcmp(host->ownName, report.hostName);
+  s->backlogLost |= Now() < s->output.lastHeldBack + SURELY_QUIET;
 }
 
-static void TakeCharacter(Supervisor *s, char character)
+static void SendSignal(Supervisor *s, int number)
 {
-  if (character == REPORT_MARK) {
-    if (s->inReport) fwrite(s->line, 1, s->length, stderr);
-    s->inReport = true;
-    s->length   = 0;
-  }
-  s->line[s->length++] = character;
-  s->line[s->length]   = '\0';
-  if (!s->inReport && !s->terminated) putc(character, stderr); /* what follows our SIGTERM is only its echo */
-  if (character != '\n' && s->length < sizeof s->line - 1) return;
-  if (s->inReport) TakeReport(s);
-  else if (!s->terminated) VerdictTakeLine(&s->verdict, s->line);
-  s->inReport = false;
-  s->length   = 0;
+  LinkSend(&s->monitor.link, MESSAGE_SIGNAL, EVERY_PROCESS, &(Signal){number, FROM_LAUNCHER}, sizeof(Signal));
 }
 
-/* Returns false when there is nothing more to read. */
-static bool TakeErrors(Supervisor *s)
+/* The monitor goes on, and so the heartbeats. */
+static void Suspend(Supervisor *s)
 {
-  char          buffer[65536];
-  const ssize_t length = read(s->errors, buffer, sizeof buffer);
+  SendSignal(s, SIGTSTP);
+  LinkFlush(&s->monitor.link, 1);
+  RaiseUnblocked(SIGTSTP);
+  SendSignal(s, SIGCONT);
+}
 
-  for (ssize_t i = 0; i < length; i++) TakeCharacter(s, buffer[i]);
-  fflush(stderr);
-  return length > 0;
+static void TakeJobSignal(Supervisor *s, int number)
+{
+  const Starter *starter = TheStarter();
+
+  if (number == s->lastSignal && Now() < s->lastSignalTime + SAME_SIGNAL) return;
+  s->lastSignal     = number;
+  s->lastSignalTime = Now();
+  SendSignal(s, starter->endsRanksByTerm && IsStopSignal(number) ? SIGTERM : number);
+  LedgerTakeSignal(&s->ledger, number, starter->waitsAfterSignal && number != SIGHUP ? INFINITY : TO_OBEY_SIGNAL);
+  if (number == SIGINT && ++s->interrupts > 1) LedgerTake(&s->ledger, EVENT_FORCE, number);
 }
 
 static void TakeSignals(Supervisor *s)
 {
-  int status;
+  int result;
 
-  for (int number; (number = NextSignal(s->signals));)
-    if (number != SIGCHLD && number != SIGPIPE) VerdictTakeInterrupt(&s->verdict, number);
-  for (pid_t child; (child = waitpid(-1, &status, WNOHANG)) > 0;) {
-    if (child != s->mpiexec) continue;
-    s->mpiexec       = 0;
-    s->mpiexecStatus = status;
+  for (int number; (number = NextSignal(s->signals, NULL));) {
+    if (number == SIGTSTP) Suspend(s);
+    else if (IsJobSignal(number)) TakeJobSignal(s, number);
   }
+  if (!s->mpiexec || waitpid(s->mpiexec, &result, WNOHANG) <= 0) return;
+  s->mpiexec = 0;
+  if (s->output.muted) return;
+  if (result) NoteBacklog(s);
+  LedgerTakeMpiexecEnd(&s->ledger, result);
 }
 
 static void LoseHost(Supervisor *s, int host, const char cause[])
 {
-  s->job->hosts.items[host].lost = s->lostHost = true;
-  VerdictTakeLostHost(&s->verdict, &s->job->hosts.items[host], cause, s->mpiexec);
+  s->job->hosts.items[host].lost = true;
+  if (!s->job->tunnelled) NoteBacklog(s);
+  LedgerTakeLostHost(&s->ledger, &s->job->hosts.items[host], cause, s->job->tunnelled && s->mpiexec);
+}
+
+static void TakeReport(Supervisor *s, int host, const Report *report)
+{
+  LedgerTakeReport(&s->ledger, report);
+  if (report->kind != REPORT_STARTED) return;
+  if (host != NO_HOST) s->hosts[host].started = true;
+  s->inputWanted |= !report->process;
+  /* mpiexec may end before its daemons and remote shells do. */
+  if (s->mpiexec && (!report->process || !s->ledger.count[STANDING_ABSENT])) FamilyAdd(&s->family, s->mpiexec);
 }
 
 static void TakeMessages(Supervisor *s)
 {
-  const bool wasOpen = !s->monitor.closed;
+  Link      *link    = &s->monitor.link;
+  const bool wasOpen = !link->closed;
   Message    message;
+  Report     report;
 
-  LinkTransfer(&s->monitor, &s->poller);
-  while (LinkNext(&s->monitor, &message)) {
-    if (message.kind == MESSAGE_HOST_UP) s->hosts[message.number].ownName = Text("%s", message.data);
+  LinkTransfer(link, &s->poller);
+  while (LinkNext(link, &message)) {
+    if (message.kind == MESSAGE_INVITATION) s->invitation = Text("%s", message.data);
+    else if (message.kind == MESSAGE_HOST_UP) s->hosts[message.number].up = true;
     else if (message.kind == MESSAGE_HOST_LOST) LoseHost(s, message.number, message.data);
-    else if (message.kind == MESSAGE_PROCESS_LOST) VerdictTakeLostProcess(&s->verdict, message.number);
-    else if (message.kind == MESSAGE_ABORTED) s->verdict.aborted = true;
+    else if (message.kind == MESSAGE_HOST_SIGNALLED) LedgerTakeHostSignal(&s->ledger, message.number, MessageInt(&message));
+    else if (MessageRead(&message, &report, sizeof report)) TakeReport(s, message.number, &report);
   }
-  if (!wasOpen || !s->monitor.closed || s->ending) return;
-  Say("the monitor of the hosts has died");
-  VerdictFail(&s->verdict);
+  if (wasOpen && link->closed && !s->ending && LedgerTake(&s->ledger, EVENT_DEATH, RPIPE_GAVE_UP_STATUS))
+    Say("the monitor of the hosts has died");
+}
+
+/* A reader that has gone, as head(1) does, needs no message. */
+static void CheckOutput(Supervisor *s)
+{
+  const Sink *sink = OutputFailure(&s->output);
+
+  if (sink && LedgerTake(&s->ledger, EVENT_OUTPUT_LOST, sink->error == EPIPE ? 128 + SIGPIPE : EX_IOERR) && sink->error != EPIPE)
+    Say("cannot write the job's %s: %s", sink->descriptor == STDOUT_FILENO ? "output" : "errors", strerror(sink->error));
 }
 
 /* Waits for something to happen, until the deadline at most, and deals with it. */
 static void Turn(Supervisor *s, double deadline)
 {
   PollerAdd(&s->poller, s->signals, POLLIN);
-  PollerAdd(&s->poller, s->output, POLLIN);
-  PollerAdd(&s->poller, s->errors, POLLIN);
-  LinkPrepare(&s->monitor, &s->poller);
+  OutputPrepare(&s->output, &s->poller);
+  LinkPrepare(&s->monitor.link, &s->poller);
   if (s->inputWanted) InputPrepare(s->input, &s->poller);
   PollerWait(&s->poller, deadline - Now());
-  const double beforeOutput = Now();
-
-  if (PollerReady(&s->poller, s->output) && !RelayOutput(s->output)) Close(&s->output);
-  s->verdict.deadline += Now() - beforeOutput; /* a slow reader is not a slow job */
-  if (s->inputWanted) InputTransfer(s->input, &s->poller);
-  if (PollerReady(&s->poller, s->errors) && !TakeErrors(s)) Close(&s->errors);
-  TakeMessages(s);
+  s->ledger.now = Now();
   TakeSignals(s);
+  OutputTransfer(&s->output, &s->poller);
+  CheckOutput(s);
+  if (s->inputWanted) InputTransfer(s->input, &s->poller);
+  TakeMessages(s);
 }
 
-static void StartAgents(Supervisor *s)
+static bool AwaitsAgents(const Supervisor *s)
 {
-  s->monitor = StartMonitor(s->job, s->token);
-  for (int host = 0; host < s->job->hosts.count; host++)
-    while (HostIsUsed(&s->job->hosts.items[host]) && !s->hosts[host].ownName && !s->verdict.decided) Turn(s, INFINITY);
+  for (int host = 0; s->job->remoteShell && host < s->job->hosts.count; host++)
+    if (HostIsUsed(&s->job->hosts.items[host]) && !s->hosts[host].up) return true;
+  return !s->invitation;
 }
 
-static void StartMpiexec(Supervisor *s, int restart)
+/* In a process group of its own, so that a signal to the launcher's reaches the ranks only once. */
+static void StartMpiexec(Supervisor *s)
 {
-  const pid_t self  = getpid();
-  int         input = InputConnect(s->input), output[2], errors[2];
+  const pid_t self   = getpid();
+  int         input  = InputConnect(s->input);
+  int         output = OutputConnect(&s->output, SOURCE_OUTPUT), errors = OutputConnect(&s->output, SOURCE_ERRORS);
 
-  if (pipe2(output, O_CLOEXEC) || pipe2(errors, O_CLOEXEC)) Die(1, "cannot start mpiexec");
   s->mpiexec = fork();
   if (s->mpiexec < 0) Die(1, "cannot start mpiexec");
   if (!s->mpiexec) {
+    SayInto(NULL);
+    setpgid(0, 0);
     if (prctl(PR_SET_PDEATHSIG, SIGTERM) || getppid() != self) _exit(1);
     if (isatty(STDERR_FILENO)) setenv("RPIPE_TERMINAL", "1", 1);
-    UnblockSignals();
     if (input >= 0) dup2(input, STDIN_FILENO);
-    if (TheStarter()->printsBanner) dup2(output[1], STDOUT_FILENO);
-    dup2(errors[1], STDERR_FILENO);
-    ExecuteMpiexec(s->job, restart, s->token);
+    dup2(output, STDOUT_FILENO);
+    dup2(errors, STDERR_FILENO);
+    ExecuteMpiexec(s->job, s->token, s->invitation);
   }
-  s->output = output[0];
-  s->errors = errors[0];
-  close(output[1]);
-  close(errors[1]);
+  Close(&output);
+  Close(&errors);
   Close(&input);
 }
 
 /* If no rank has started at all, mpiexec may be the cause, or any host: none is then left out of the next launch. */
 static void FailLateStart(Supervisor *s, int seconds)
 {
-  const char *late = "";
+  const bool  someStarted = s->ledger.count[STANDING_ABSENT] < s->job->workers + s->job->spares;
+  const char *late        = "";
 
   for (int host = 0; host < s->job->hosts.count; host++) {
-    if (!s->hosts[host].ownName || s->hosts[host].started || s->job->hosts.items[host].lost) continue;
+    if (!s->hosts[host].up || s->hosts[host].started || s->job->hosts.items[host].lost) continue;
     late = Text("%s%s %s", late, *late ? "," : " on", s->job->hosts.items[host].name);
-    if (s->verdict.started && !s->job->mpiexecPlaces) LoseHost(s, host, "no rank has started there");
+    if (someStarted && !s->job->mpiexecPlaces) LoseHost(s, host, "no rank has started there");
   }
   Say("the launch did not start within %d s%s", seconds, late);
-  VerdictFail(&s->verdict);
+  LedgerTake(&s->ledger, EVENT_DEATH, RPIPE_GAVE_UP_STATUS);
 }
 
 static void RunMpiexec(Supervisor *s)
 {
-  const int toStart  = s->job->remoteShell ? START_WITHIN * s->job->nodeTimeout : 0;
-  double    deadline = toStart ? Now() + toStart : INFINITY;
+  const int    toStart  = s->job->remoteShell ? START_WITHIN * s->job->nodeTimeout : 0;
+  const double deadline = toStart ? Now() + toStart : INFINITY;
 
-  while (s->mpiexec && Now() < s->verdict.deadline) {
-    Turn(s, s->verdict.deadline);
-    VerdictCheckRecovery(&s->verdict);
-    if (s->verdict.started == s->job->workers + s->job->spares || s->verdict.decided) deadline = INFINITY;
-    if (Now() > deadline) FailLateStart(s, toStart);
+  StartMpiexec(s);
+  while (!LedgerIsOver(&s->ledger)) {
+    Turn(s, Later(s->ledger.verdict.deadline, Now() + 0.01));
+    /* A rank that runs unwatched never reports. */
+    s->inputWanted |= Now() > deadline - toStart + TO_DRAIN;
+    if (s->ledger.count[STANDING_ABSENT] && s->ledger.verdict.state == STATE_RUNNING && Now() > deadline) FailLateStart(s, toStart);
   }
-  if (s->mpiexec) kill(s->mpiexec, SIGTERM);
-  else
-    while (poll(&(struct pollfd){s->errors, POLLIN, 0}, 1, 0) > 0 && TakeErrors(s)) continue;
-  s->terminated = true; /* remote shells may yet remark on the end of MPI's daemons */
-  deadline      = Now();
-  while (s->mpiexec && Now() < deadline + (s->lostHost ? AFTER_SIGTERM_AND_LOSS : AFTER_SIGTERM)) Turn(s, Now() + 0.05);
-  s->mpiexec = 0;
+  InputDisconnect(s->input);
+}
+
+/* A reader may take as long as it likes, unless a signal has stopped the job. */
+static bool MayWaitForReader(const Supervisor *s, double since)
+{
+  return s->ledger.verdict.state != STATE_STOPPED || Now() < since + AFTER_STOP;
+}
+
+static void DrainOutput(Supervisor *s)
+{
+  const double began = Now(), quiet = s->ledger.verdict.code ? QUIET : SURELY_QUIET;
+
+  while (s->mpiexec && MayWaitForReader(s, began)) {
+    const double held = Later(began, s->output.lastHeldBack);
+
+    if (Now() > Later(held, s->output.lastRead) + quiet || Now() > held + TO_DRAIN) return;
+    Turn(s, Now() + QUIET / 2);
+  }
+}
+
+/* The ranks end first and in silence, so that mpiexec still passes on all that they have written. */
+static void EndMpiexec(Supervisor *s)
+{
+  LinkSend(&s->monitor.link, MESSAGE_HALT, 0, NULL, 0);
+  DrainOutput(s);
+  if (s->mpiexec) {
+    FamilyAdd(&s->family, s->mpiexec);
+    s->output.muted = true; /* what follows is only the echo of this signal */
+    kill(s->mpiexec, SIGTERM);
+  }
+  for (const double began = Now(); s->mpiexec && Now() < began + (s->ledger.hostLost ? AFTER_SIGTERM_AND_LOSS : AFTER_SIGTERM);)
+    Turn(s, Now() + QUIET);
 }
 
 /* This also shows whether an error of the program came from a host that has gone silent. */
-static void EndAgents(Supervisor *s)
+static void EndMonitor(Supervisor *s, bool sweep)
 {
   double deadline = INFINITY;
 
   s->ending = true;
-  LinkSend(&s->monitor, MESSAGE_END, 0, NULL, 0);
-  while (!s->monitor.closed && Now() < deadline) {
-    if (s->verdict.outcome.kind == OUTCOME_INTERRUPT && deadline == INFINITY) deadline = Now() + AFTER_INTERRUPT;
+  LinkSend(&s->monitor.link, MESSAGE_END, sweep, NULL, 0);
+  while (!s->monitor.link.closed && Now() < deadline) {
+    if (s->ledger.verdict.state == STATE_STOPPED && deadline == INFINITY) deadline = Now() + AFTER_STOP;
     Turn(s, deadline);
   }
-  LinkClose(&s->monitor);
-}
-
-static int OpenLauncherSignals(void)
-{
-  const bool underNohup = signal(SIGHUP, SIG_IGN) == SIG_IGN;
-
-  if (!underNohup) signal(SIGHUP, SIG_DFL);
-  /* A closed standard error must not orphan the job, so SIGPIPE is taken too. */
-  return OpenSignals((int[]){SIGCHLD, SIGINT, SIGTERM, SIGPIPE, underNohup ? 0 : SIGHUP, 0});
-}
-
-Outcome Launch(Job *job, Input *input, int restart)
-{
-  Supervisor s = {.job = job, .input = input, .verdict = VerdictOpen(job), .signals = OpenLauncherSignals(), .output = -1, .errors = -1};
-
-  s.token   = Text("%s-%d", job->name, restart);
-  s.hosts   = Allocate(job->hosts.count, sizeof(HostState));
-  s.monitor = (Link){.in = -1, .out = -1, .closed = true};
-  if (job->remoteShell) StartAgents(&s);
-  if (!s.verdict.decided) {
-    StartMpiexec(&s, restart);
-    RunMpiexec(&s);
-    InputDisconnect(input);
+  if (!s->monitor.link.closed) {
+    FamilyAdd(&s->family, s->monitor.process);
+    FamilyEnd(&s->family);
+    EndLaunch(s->token);
   }
-  EndAgents(&s);
-  EndDescendants();
-  while (RelayOutput(s.output)) continue;
-  while (TakeErrors(&s)) continue;
-  TakeSignals(&s);
-  Close(&s.output);
-  Close(&s.errors);
-  Close(&s.signals);
+  LinkClose(&s->monitor.link);
+  waitpid(s->monitor.process, NULL, 0);
+}
+
+static void EndProcesses(Supervisor *s)
+{
+  const bool orderly = LedgerIsOrderly(&s->ledger);
+
+  if (!orderly) EndMpiexec(s);
+  OutputDisconnect(&s->output, SOURCE_OUTPUT);
+  OutputDisconnect(&s->output, SOURCE_ERRORS);
+  if (!orderly) FamilyEnd(&s->family);
+  if (s->mpiexec) waitpid(s->mpiexec, NULL, 0);
+  s->mpiexec = 0;
+  EndMonitor(s, !orderly);
+  OutputDisconnect(&s->output, SOURCE_REMARKS);
+}
+
+Verdict Launch(Job *job, Input *input, int signals)
+{
+  Supervisor s = {.job = job, .input = input, .token = RandomName(), .ledger = LedgerOpen(job), .signals = signals};
+
+  s.hosts = Allocate(job->hosts.count, sizeof(HostState));
+  OutputOpen(&s.output);
+  s.monitor = StartMonitor(job, s.token, OutputConnect(&s.output, SOURCE_REMARKS));
+  while (AwaitsAgents(&s) && s.ledger.verdict.state == STATE_RUNNING) Turn(&s, INFINITY);
+  if (s.ledger.verdict.state == STATE_RUNNING) RunMpiexec(&s);
+  EndProcesses(&s);
+  LedgerSettle(&s.ledger, s.backlogLost);
+  for (const double began = Now(); OutputIsPending(&s.output) && MayWaitForReader(&s, began);) Turn(&s, INFINITY);
+  OutputClose(&s.output);
+  PollerFree(&s.poller);
+  free(s.family.members.bytes);
+  free(s.invitation);
   free(s.hosts);
   free(s.token);
-  return VerdictClose(&s.verdict, s.mpiexecStatus);
+  return LedgerClose(&s.ledger);
 }

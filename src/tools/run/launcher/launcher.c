@@ -1,40 +1,45 @@
 #include <fcntl.h>
 #include <signal.h>
-#include <stdio.h>
-#include <sys/prctl.h>
 #include <unistd.h>
+#include "tools/run/base/report.h"
 #include "tools/run/launcher/launcher.h"
 #include "tools/run/start/command.h"
 
-/* Dying of the signal lets a calling shell stop as well. */
-static void DieOf(int number)
+/* For all launches, so that none is missed between two. A closed output must not orphan the job, so SIGPIPE is taken too. */
+static int OpenLauncherSignals(void)
 {
-  signal(number, SIG_DFL);
-  UnblockSignals();
-  raise(number);
+  int              numbers[] = {JOB_SIGNALS, SIGCHLD, SIGPIPE, SIGTSTP, 0};
+  struct sigaction onHangup;
+
+  sigaction(SIGHUP, NULL, &onHangup);
+  for (int *number = numbers; *number; number++)
+    if (*number == SIGHUP && onHangup.sa_handler == SIG_IGN) *number = SIGCHLD; /* under nohup */
+  return OpenSignals(numbers);
 }
 
 int RunLauncher(int argc, char **argv)
 {
   const Options options = ParseCommandLine(argc, argv);
-  Outcome       outcome;
+  Verdict       verdict;
 
   /* A pipe must not take the number of a standard stream that is closed. */
   for (int stream = STDIN_FILENO; stream <= STDERR_FILENO; stream++)
     if (fcntl(stream, F_GETFD) < 0 && open("/dev/null", O_RDWR) < 0) Die(1, "/dev/null");
-  setvbuf(stderr, NULL, _IOLBF, BUFSIZ);
-  if (prctl(PR_SET_CHILD_SUBREAPER, 1)) Die(1, "cannot watch the job");
-  Job   job   = PlanJob(&options);
-  Input input = InputOpen(job.restarts > 0, TheStarter()->replayKilobytes, TheStarter()->inputPieceBytes);
+  Job       job     = PlanJob(&options);
+  Input     input   = InputOpen(job.restarts > 0, TheStarter()->replayKilobytes, TheStarter()->inputPieceBytes);
+  const int signals = OpenLauncherSignals();
 
-  for (int restart = 0;; restart++) {
-    PlanLaunch(&job, restart);
-    outcome = Launch(&job, &input, restart);
-    if (outcome.kind != OUTCOME_DEATH || !job.restarts) break;
-    if (restart == job.restarts) Say("no restart is left");
-    if (restart == job.restarts || !InputRewind(&input)) break;
-    Say("launching again (restart %d of %d)", restart + 1, job.restarts);
+  for (job.restartsLeft = job.restarts;; job.restartsLeft--) {
+    PlanLaunch(&job);
+    verdict = Launch(&job, &input, signals);
+    if (verdict.state != STATE_DEAD || !job.restarts) break;
+    if (!job.restartsLeft) Say("no restart is left");
+    if (!job.restartsLeft || !InputRewind(&input)) break;
+    Say("launching again (restart %d of %d)", job.restarts - job.restartsLeft + 1, job.restarts);
   }
-  if (outcome.kind == OUTCOME_INTERRUPT) DieOf(outcome.code);
-  return outcome.code;
+  if (verdict.state != STATE_STOPPED) return verdict.code;
+  /* Dying of the signal lets a calling shell stop as well. SIGQUIT would leave a core of no use. */
+  signal(verdict.code, SIG_DFL);
+  if (verdict.code != SIGQUIT) RaiseUnblocked(verdict.code);
+  return 128 + verdict.code;
 }

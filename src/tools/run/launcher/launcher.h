@@ -3,13 +3,18 @@
 #define RPIPE_RUN_LAUNCHER_H
 
 #include "tools/run/launcher/input.h"
-#include "tools/run/launcher/outcome.h"
+#include "tools/run/launcher/verdict.h"
+#include "tools/run/start/job.h"
+
+enum {
+  STATUS_USAGE = 2
+};
 
 /* launcher.c: the loop over launches. Returns the exit status. */
 int RunLauncher(int argc, char **argv);
 
 /* launch.c: runs the job once, and marks the hosts that it loses. */
-Outcome Launch(Job *job, Input *input, int restart);
+Verdict Launch(Job *job, Input *input, int signals);
 
 /* options.c */
 typedef struct {
@@ -20,7 +25,7 @@ Options ParseCommandLine(int argc, char **argv);
 
 /* plan.c: how the job is run, and where its next launch goes. */
 Job  PlanJob(const Options *options);
-void PlanLaunch(Job *job, int restart);
+void PlanLaunch(Job *job);
 
 /* program.c */
 typedef enum {
@@ -29,8 +34,5 @@ typedef enum {
   PROGRAM_IN_PLACE   /* it calls RPipeInitialize() */
 } ProgramKind;
 ProgramKind InspectProgram(char *const command[]);
-
-/* banner.c. Returns false when there is nothing more to read. */
-bool RelayOutput(int descriptor);
 
 #endif

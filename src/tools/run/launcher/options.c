@@ -7,27 +7,28 @@
 #include "tools/run/launcher/launcher.h"
 
 enum {
-  STATUS_USAGE         = 2,
   DEFAULT_NODE_TIMEOUT = 10
 };
 
 static const char usage[] = "Usage: rpipe-run -n N [OPTIONS] PROGRAM [ARGS...]\n"
-                            "Runs a PETSc program on N ranks with RPipe loaded, so that it can outlive the death of some.\n\n"
+                            "Runs a PETSc program on N ranks with RPipe loaded, so that it can outlive deaths.\n"
+                            "Launching again after a death:\n"
+                            "  --restarts R            up to R times (0)\n"
+                            "  --state-dir DIR         node-local directory that keeps the work done so far\n"
+                            "  --job NAME              submissions with one name take up each other's work\n"
+                            "Recovering in place, for a program that calls RPipeInitialize():\n"
+                            "  --spares S              further processes that wait to replace dead ranks (0);\n"
+                            "                          with --restarts it is off unless this is given\n"
+                            "  --transport fast|safe   within a host: shared memory (with --restarts) or TCP\n"
+                            "  --timeout SECONDS       the wait for a silent rank; 0 is for ever (600)\n"
+                            "Hosts:\n"
                             "  -n N                    ranks that work\n"
-                            "  --spares S              further processes that wait to take a dead rank's place (0)\n"
-                            "  --restarts R            launch the program again after a death, up to R times (0);\n"
-                            "                          without --spares this turns recovery in place off\n"
-                            "  --state-dir DIR         node-local directory from which a new launch resumes its solve\n"
-                            "  --job NAME              submissions with one name are one job, and take up each other's state\n"
-                            "  --hosts LIST            where to run, as in a:2,b:2 (this machine, or the batch job's nodes);\n"
-                            "                          hosts that are not needed stand by to replace lost ones\n"
-                            "  --node-timeout SECONDS  a host that is silent for so long is lost; 0 is never (10)\n"
-                            "  --timeout SECONDS       how long to wait for a silent rank in a solve; 0 is for ever (600)\n"
-                            "  --transport fast|safe   in place, within a host: shared memory, which a death can wedge, or TCP\n"
-                            "                          (fast with --restarts, which then takes over; otherwise safe)\n"
-                            "  --mpiexec-arg ARG       pass one more argument to mpiexec; may be repeated\n"
-                            "  --help, --version\n\n"
-                            "The exit status is 0 exactly when the program succeeded, whatever died on the way.\n";
+                            "  --hosts LIST            as in a:2,b:2 (this machine, or the batch job's nodes);\n"
+                            "                          those that are not needed stand by\n"
+                            "  --node-timeout SECONDS  a host that is so long silent is lost; 0 is never (10)\n"
+                            "  --mpiexec-arg ARG       one more argument for mpiexec; may be repeated\n"
+                            "  --help, --version\n"
+                            "The status is 0 exactly when the program succeeded, whatever died on the way.\n";
 
 static _Noreturn void RefuseUsage(void)
 {

@@ -1,17 +1,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/random.h>
 #include "tools/run/launcher/launcher.h"
 #include "tools/run/start/command.h"
-
-static const char *RandomName(void)
-{
-  unsigned long long bits;
-
-  if (getrandom(&bits, sizeof bits, 0) != sizeof bits) Die(1, "cannot name the job");
-  return Text("rpipe-%016llx", bits);
-}
 
 /* Recovery in place costs MPI its fast transports, which a job that only resumes, or cannot recover, should keep. */
 static void ChooseInPlace(Job *job, bool sparesGiven)
@@ -32,6 +23,10 @@ static void FindHosts(Job *job, bool hostsGiven)
   const Starter *starter = TheStarter();
   const bool     listed  = HasArgument(job, starter->listingOptions) || getenv("HYDRA_HOST_FILE");
 
+  if (getenv("SLURM_HET_SIZE") && atoi(getenv("SLURM_HET_SIZE")) > 1) {
+    Say("a heterogeneous Slurm job is not supported, and this one has %s components", getenv("SLURM_HET_SIZE"));
+    exit(STATUS_USAGE);
+  }
   if (!hostsGiven && !listed) HostsFromSlurm(&job->hosts);
   if (!hostsGiven && job->hosts.count == 1 && HostIsLocal(job->hosts.items)) job->hosts.count = 0;
   job->onOneMachine  = !hostsGiven && !listed && !job->mpiexecArguments.count && !getenv("SLURM_JOB_ID") && !InOtherBatchSystem();
@@ -71,18 +66,19 @@ static const char *WhyNotCovered(const Job *job)
   return NULL;
 }
 
-static void WarnOfPlacement(const Job *job, int restart)
+static void WarnOfPlacement(const Job *job)
 {
   const Hosts *hosts = &job->hosts;
   const char *why = job->inPlace == IN_PLACE_ON && (hosts->count || job->mpiexecPlaces || InOtherBatchSystem()) ? WhyNotCovered(job) : NULL;
 
-  if (why && (!restart || !job->mpiexecPlaces)) Say("warning: the loss of a host cannot be recovered in place: %s", why);
+  if (why && (job->restartsLeft == job->restarts || !job->mpiexecPlaces))
+    Say("warning: the loss of a host cannot be recovered in place: %s", why);
   if (HostsLost(hosts) && HostsLiveSlots(hosts) < hosts->processes)
     Say("warning: no spare host is left, so %d processes share %d slots: %s", hosts->processes, HostsLiveSlots(hosts),
         HostsPlacementList(hosts));
 }
 
-void PlanLaunch(Job *job, int restart)
+void PlanLaunch(Job *job)
 {
   Hosts     *hosts     = &job->hosts;
   const bool mayTunnel = job->inPlace == IN_PLACE_ON && job->remoteShell && !job->mpiexecPlaces;
@@ -95,5 +91,5 @@ void PlanLaunch(Job *job, int restart)
   /* Any host may then get ranks, so each needs an agent. */
   for (int host = 0; host < hosts->count; host++) hosts->items[host].mayBeUsed = job->mpiexecPlaces && !hosts->items[host].lost;
   job->tunnelled = mayTunnel && HostsWithWorkers(hosts) > 1;
-  WarnOfPlacement(job, restart);
+  WarnOfPlacement(job);
 }

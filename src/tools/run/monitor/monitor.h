@@ -1,6 +1,6 @@
 /*
-  The monitor starts the agents of one launch, and tells the launcher when a host is up or lost. It is a process of its own, so that
-  heartbeats go on while the launcher is stopped or waits for a slow reader of the output.
+  The monitor starts the agents of one launch, tells the launcher when a host is up or lost, and carries messages between it and the
+  watchers. It is a process of its own, so that heartbeats go on while the launcher is stopped.
 */
 #ifndef RPIPE_RUN_MONITOR_H
 #define RPIPE_RUN_MONITOR_H
@@ -8,10 +8,15 @@
 #include "tools/run/base/link.h"
 #include "tools/run/start/job.h"
 
+typedef struct {
+  pid_t process;
+  Link  link;
+} Monitor;
+
 /*
-  Returns the link to a new monitor. MESSAGE_END on it, or its closing, has every agent end what is left of the launch. Each host
-  then answers or is reported lost, and the monitor closes the link.
+  It takes over the descriptor, as the standard error of itself and its remote shells. It first sends MESSAGE_INVITATION, with the
+  text for ENV_INVITATION. After MESSAGE_END, or when the link closes, each host answers or is reported lost, and the monitor ends.
 */
-Link StartMonitor(const Job *job, const char token[]);
+Monitor StartMonitor(const Job *job, const char token[], int errors);
 
 #endif

@@ -5,9 +5,9 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
-#include <sys/un.h>
 #include <unistd.h>
 #include "tools/run/agent/ranks.h"
+#include "tools/run/base/local.h"
 #include "tools/run/base/pmix.h"
 #include "tools/run/base/processes.h"
 #include "tools/run/base/report.h"
@@ -19,20 +19,6 @@ typedef union {
   struct cmsghdr header;
   char           space[CMSG_SPACE((1 + STREAM_COUNT) * sizeof(int))];
 } Rights;
-
-static int OpenSocket(const char token[], struct sockaddr_un *address)
-{
-  *address = (struct sockaddr_un){.sun_family = AF_UNIX};
-  snprintf(address->sun_path + 1, sizeof address->sun_path - 1, "%s", token); /* a name outside the file system */
-  return socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0);
-}
-
-static bool IsOwnPeer(int connection)
-{
-  struct ucred peer;
-
-  return !getsockopt(connection, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer}) && peer.uid == geteuid();
-}
 
 static int WriteStart(char *arguments[], char channel)
 {
@@ -67,41 +53,20 @@ static void HandOver(int monitor, char *arguments[])
 
 int RunStub(char *arguments[])
 {
-  struct sockaddr_un address;
-  const int          signals = OpenSignals((int[]){SIGUSR1, SIGUSR2, 0}), monitor = OpenSocket(arguments[2], &address);
-  struct pollfd      sources[] = {{monitor, POLLIN, 0}, {signals, POLLIN, 0}};
-  bool               byDeath   = true;
+  const int     signals = OpenSignals((int[]){JOB_SIGNALS, 0}), monitor = LocalConnect(arguments[2], LOCAL_TUNNEL);
+  struct pollfd sources[] = {{monitor, POLLIN, 0}, {signals, POLLIN, 0}};
+  bool          byDeath   = true;
 
   prctl(PR_SET_PDEATHSIG, SIGKILL);
-  if (connect(monitor, (struct sockaddr *)&address, sizeof address) || !IsOwnPeer(monitor)) Die(1, "cannot reach the monitor");
+  if (monitor < 0) Die(1, "cannot reach the monitor");
   RaiseFileLimit(); /* it also bounds the descriptors that all stubs together have under way */
   HandOver(monitor, arguments);
   while (!sources[0].revents) {
     poll(sources, LENGTH(sources), -1);
-    for (int number; (number = NextSignal(signals));) send(monitor, &number, sizeof number, MSG_NOSIGNAL);
+    for (int number; (number = NextSignal(signals, NULL));) send(monitor, &number, sizeof number, MSG_NOSIGNAL);
   }
   if (recv(monitor, &byDeath, sizeof byDeath, 0) <= 0 || byDeath) raise(SIGKILL);
   return 0;
-}
-
-int StubListen(const char token[])
-{
-  struct sockaddr_un address;
-  const int          listener = OpenSocket(token, &address);
-
-  if (listener < 0 || bind(listener, (struct sockaddr *)&address, sizeof address) || listen(listener, SOMAXCONN))
-    Die(1, "cannot listen for the stubs");
-  MakeNonblocking(listener);
-  return listener;
-}
-
-int StubAccept(int listener)
-{
-  int connection = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
-
-  if (connection < 0 && (errno == EMFILE || errno == ENFILE)) Die(1, "the monitor needs five open files for each rank");
-  if (connection >= 0 && !IsOwnPeer(connection)) Close(&connection);
-  return connection;
 }
 
 bool StubReceive(int connection, Handover *handover)
@@ -119,7 +84,8 @@ bool StubReceive(int connection, Handover *handover)
   memcpy(descriptors, CMSG_DATA(&rights.header), rights.header.cmsg_len - CMSG_LEN(0));
   memcpy(handover->descriptors, descriptors + 1, sizeof handover->descriptors);
   handover->start = (Buffer){0};
-  for (ssize_t size; (size = pread(descriptors[0], bytes, sizeof bytes, (off_t)handover->start.size)) > 0;)
+  BufferAppend(&handover->start, &(Place){0}, sizeof(Place));
+  for (ssize_t size; (size = pread(descriptors[0], bytes, sizeof bytes, (off_t)(handover->start.size - sizeof(Place)))) > 0;)
     BufferAppend(&handover->start, bytes, (size_t)size);
   close(descriptors[0]);
   return true;

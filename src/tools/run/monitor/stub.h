@@ -1,6 +1,6 @@
 /*
   A stub is what mpiexec takes for a rank in a tunnelled launch. It hands its descriptors to the monitor, passes on the signals that
-  it gets, and ends when it is told to. They talk over a local socket that is named after the token, and each checks the other's user.
+  it gets, and ends when it is told to.
 */
 #ifndef RPIPE_RUN_STUB_H
 #define RPIPE_RUN_STUB_H
@@ -14,12 +14,10 @@ typedef struct {
   int                process;
   struct sockaddr_in pmixServer;                /* if it has no STREAM_PMI */
   int                descriptors[STREAM_COUNT]; /* or -1 */
-  Buffer             start;                     /* the data of MESSAGE_START */
+  Buffer             start;                     /* the data of MESSAGE_START, with an empty Place */
 } Handover;
 
-/* The monitor's side. StubAccept() returns a connection, or -1. */
-int  StubListen(const char token[]);
-int  StubAccept(int listener);
+/* The monitor's side. */
 bool StubReceive(int connection, Handover *handover);
 
 /* The signal that the stub has got, or 0 if it is gone. */

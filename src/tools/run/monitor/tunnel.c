@@ -1,12 +1,16 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
+#include "tools/run/agent/binding.h"
+#include "tools/run/base/local.h"
 #include "tools/run/base/pmix.h"
+#include "tools/run/base/report.h"
 #include "tools/run/monitor/stub.h"
 #include "tools/run/monitor/tunnel.h"
 
 /* Seconds for Hydra to answer a dead rank's last request, and for an aborting rank's last words to get ahead of its abort. */
 static const double TO_ANSWER = 1, BEFORE_ABORT = 0.1;
+static const char   ABORT[] = "cmd=abort exitcode=";
 
 typedef struct {
   Link              *agent;
@@ -32,7 +36,8 @@ Tunnel *TunnelOpen(const Hosts *hosts, Link agents[], Link *launcher, const char
 {
   Tunnel *tunnel = Allocate(1, sizeof *tunnel);
 
-  *tunnel = (Tunnel){hosts, agents, launcher, Allocate(hosts->processes, sizeof(Process)), StubListen(token), {0}};
+  *tunnel = (Tunnel){hosts, agents, launcher, Allocate(hosts->processes, sizeof(Process)), LocalListen(token, LOCAL_TUNNEL), {0}};
+  if (tunnel->listener < 0) Die(1, "cannot listen for the stubs");
   for (int number = 0; number < hosts->processes; number++) {
     Process *process = &tunnel->processes[number];
 
@@ -50,6 +55,19 @@ static void Attach(Process *process, int stream, int descriptor)
   process->streams[stream] =
     StreamOpen(process->agent, process->streams[stream].number, descriptor, stream == STREAM_INPUT || stream == STREAM_PMI);
   process->streams[stream].peerClosed = closed;
+}
+
+static Place PlaceOf(const Hosts *hosts, int process)
+{
+  const Host *own   = &hosts->items[hosts->hostOf[process]];
+  Place       place = {.process = process, .processes = hosts->processes, .locals = own->workers + own->spares};
+
+  for (int other = 0; other < process; other++) place.local += hosts->hostOf[other] == hosts->hostOf[process];
+  for (const Host *host = hosts->items; host < hosts->items + hosts->count; host++) {
+    place.host += HostIsUsed(host) && host < own;
+    place.hosts += HostIsUsed(host);
+  }
+  return place;
 }
 
 static void Join(Tunnel *tunnel, int connection)
@@ -71,8 +89,14 @@ static void Join(Tunnel *tunnel, int connection)
   process->underHydra = handover.descriptors[STREAM_PMI] >= 0;
   process->pmixServer = handover.pmixServer;
   for (int stream = 0; stream < STREAM_COUNT; stream++) Attach(process, stream, handover.descriptors[stream]);
+  *(Place *)handover.start.bytes = PlaceOf(tunnel->hosts, handover.process);
   LinkSend(process->agent, MESSAGE_START, handover.process, handover.start.bytes, handover.start.size);
   free(handover.start.bytes);
+}
+
+static void Tell(const Tunnel *tunnel, ReportKind kind, int process, int code)
+{
+  LinkSend(tunnel->launcher, MESSAGE_REPORT, NO_HOST, &(Report){.kind = kind, .process = process, .code = code}, sizeof(Report));
 }
 
 static void End(Tunnel *tunnel, int number, bool lost)
@@ -84,7 +108,7 @@ static void End(Tunnel *tunnel, int number, bool lost)
   process->lost  = lost;
   for (int stream = 0; stream < STREAM_COUNT; stream++) process->streams[stream].peerClosed = true;
   if (!lost) return;
-  LinkSend(tunnel->launcher, MESSAGE_PROCESS_LOST, number, NULL, 0);
+  Tell(tunnel, REPORT_VANISHED, number, 0);
   for (int host = 0; host < tunnel->hosts->count; host++) LinkSend(&tunnel->agents[host], MESSAGE_PROCESS_LOST, number, NULL, 0);
 }
 
@@ -106,8 +130,8 @@ void TunnelTake(Tunnel *tunnel, int host, const Message *message)
   else End(tunnel, number, message->kind == MESSAGE_PROCESS_LOST);
   if (message->kind != MESSAGE_DATA || message->number % STREAM_COUNT != STREAM_PMI) return;
   process->usedPmi = true;
-  if (!process->underHydra || !StartsWith(message->data, "cmd=abort")) return;
-  LinkSend(tunnel->launcher, MESSAGE_ABORTED, number, NULL, 0);
+  if (!process->underHydra || !StartsWith(message->data, ABORT)) return;
+  Tell(tunnel, REPORT_ABORTED, number, atoi(message->data + strlen(ABORT)) & 255);
   process->pmiHeldUntil = Now() + BEFORE_ABORT;
 }
 
@@ -138,16 +162,16 @@ static void ServeCallers(Tunnel *tunnel, const Poller *poller)
   }
   tunnel->callers.size = waiting * sizeof(int);
   if (!PollerReady(poller, tunnel->listener)) return;
-  for (int caller; (caller = StubAccept(tunnel->listener)) >= 0;) BufferAppend(&tunnel->callers, &caller, sizeof caller);
+  for (int caller; (caller = LocalAccept(tunnel->listener)) >= 0;) BufferAppend(&tunnel->callers, &caller, sizeof caller);
 }
 
 /* When mpiexec kills a stub, it means the rank. */
 static void PassSignalOn(Process *process, int number)
 {
-  int received = StubNextSignal(process->stub);
+  Signal received = {StubNextSignal(process->stub), FROM_MPI};
 
-  if (!received) {
-    received = SIGKILL;
+  if (!received.number) {
+    received.number = SIGKILL;
     Close(&process->stub);
   }
   if (!process->ended) LinkSend(process->agent, MESSAGE_SIGNAL, number, &received, sizeof received);

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
-#include "comm/launch.h"
+#include "tools/run/base/report.h"
 #include "tools/run/base/roles.h"
 #include "tools/run/start/command.h"
 
@@ -22,16 +22,18 @@ static const char *Inherited(const char name[], const char fallback[])
   return getenv(name) ? getenv(name) : fallback;
 }
 
-static void ExportSettings(Command *command, int restart)
+static void ExportSettings(Command *command, const char invitation[])
 {
   const Job  *job       = command->job;
   const char *directory = Text("%.*s", (int)(strrchr(OwnPath(), '/') - OwnPath()), OwnPath());
   const char *library   = realpath(Text("%s/../lib/librpipe.so", directory), NULL);
+  const char *packages  = realpath(Text("%s/../lib/python3/site-packages", directory), NULL);
   const char *path      = Text("%s:%s", Inherited("PATH", "/usr/bin:/bin"), directory);
 
   if (!library) Die(1, Text("cannot find %s/../lib/librpipe.so", directory));
   Export(command, "PATH", path);
   Export(command, ENV_PATH, path);
+  if (packages) Export(command, "PYTHONPATH", getenv("PYTHONPATH") ? Text("%s:%s", getenv("PYTHONPATH"), packages) : packages);
   /* PETSc takes the name of the registration function from the file's name, so it gets the one without a version. */
   Export(command, "PETSC_OPTIONS",
          Text("-dll_prepend \"%.*s/librpipe.so\" %s", (int)(strrchr(library, '/') - library), library, Inherited("PETSC_OPTIONS", "")));
@@ -39,38 +41,46 @@ static void ExportSettings(Command *command, int restart)
   Export(command, RPIPE_ENV_SPARES, Text("%d", job->spares));
   Export(command, RPIPE_ENV_TIMEOUT, Text("%d", job->timeout));
   Export(command, RPIPE_ENV_JOB, job->name);
-  Export(command, RPIPE_ENV_RESTART, Text("%d", restart));
-  Export(command, RPIPE_ENV_RESTARTS_LEFT, Text("%d", job->restarts - restart));
+  Export(command, RPIPE_ENV_RESTART, Text("%d", job->restarts - job->restartsLeft));
+  Export(command, RPIPE_ENV_RESTARTS_LEFT, Text("%d", job->restartsLeft));
   if (job->givenName) Export(command, RPIPE_ENV_JOB_NAME, job->givenName);
   if (job->remoteShell) Export(command, RPIPE_ENV_NODE_TIMEOUT, Text("%d", job->nodeTimeout));
   if (job->stateDirectory) Export(command, RPIPE_ENV_STATE_DIR, job->stateDirectory);
+  if (*invitation) Export(command, ENV_INVITATION, invitation);
   if (command->offered) Export(command, RPIPE_ENV_TRANSPORT, command->offered);
   if (getenv("RPIPE_TERMINAL")) Export(command, "RPIPE_TERMINAL", "1");
 }
 
-static _Noreturn void Execute(const Words *words)
+static _Noreturn void Execute(char *words[])
 {
-  execvp(words->items[0], words->items);
-  Die(127, Text("cannot run %s", words->items[0]));
+  UnblockSignals();
+  execvp(words[0], words);
+  Die(127, Text("cannot run %s", words[0]));
 }
 
-void ExecuteMpiexec(const Job *job, int restart, const char token[])
+void ShieldFromWarnings(char *words[])
+{
+  signal(SIGUSR2, SIG_IGN);
+  Execute(words);
+}
+
+void ExecuteMpiexec(const Job *job, const char token[], const char invitation[])
 {
   const Starter *starter = TheStarter();
   Command        command = {.job = job, .token = token};
   Words         *words   = &command.words;
 
   /* A step that was on a lost node keeps its cores until Slurm gives that node up. */
-  if (getenv("SLURM_JOB_ID") && restart) setenv("SLURM_OVERLAP", "1", 1);
+  if (getenv("SLURM_JOB_ID") && job->restartsLeft < job->restarts) setenv("SLURM_OVERLAP", "1", 1);
   AddWord(words, RPIPE_MPIEXEC);
   starter->addOptions(&command);
-  ExportSettings(&command, restart);
+  ExportSettings(&command, invitation);
   for (int i = 0; starter->exportFlag && i < command.exported.count; i++)
     AddWords(words, LIST(starter->exportFlag, command.exported.items[i]));
   AddWords(words, LIST("-n", Text("%d", job->workers + job->spares), OwnPath(), job->tunnelled ? STUB_FLAG : WATCHER_FLAG, token));
   /* mpiexec takes a lone colon as the start of another program. The watcher removes the prefix. */
   for (char **word = job->program; *word; word++) AddWord(words, Text("=%s", *word));
-  Execute(words);
+  ShieldFromWarnings(words->items);
 }
 
 static const char *QuotedForShell(const char word[])
@@ -81,6 +91,22 @@ static const char *QuotedForShell(const char word[])
   return Text("'%s%s'", quoted, word);
 }
 
+/* srun takes some ninety options from the environment, which describe the program's tasks. It keeps only the way to the job. */
+static void ForgetStepOptions(void)
+{
+  const char *const *const kept =
+    LIST("SLURM_JOB", "SLURM_CONF", "SLURM_CLUSTER", "SLURM_WORKING_CLUSTER", "SLURM_NODELIST", "SLURM_NODE_ALIASES", "SLURM_STEPMGR",
+         "SLURM_JWT", "SLURM_SACK", "SLURM_NETWORK", "SLURM_RLIMIT", "SLURM_UMASK", "SLURM_PRIO");
+
+  for (char **variable = environ; *variable;) {
+    const char *const *prefix = kept;
+
+    while (*prefix && !StartsWith(*variable, *prefix)) prefix++;
+    if (*prefix || !strchr(*variable, '=') || !(StartsWith(*variable, "SLURM_") || StartsWith(*variable, "SRUN_"))) variable++;
+    else unsetenv(Text("%.*s", (int)strcspn(*variable, "="), *variable));
+  }
+}
+
 void ExecuteAgent(const Job *job, const Host *host)
 {
   Words words = {0};
@@ -88,19 +114,18 @@ void ExecuteAgent(const Job *job, const Host *host)
   /* The terminal's signals are for the launcher. ssh stays in its process group, where it can ask for a password. */
   if (!strcmp(job->remoteShell, SHELL_SRUN)) {
     setpgid(0, 0);
-    /* A step of its own for each node, so that it is the only one to end with that node. Its ranks may use all of the job's cores. */
-    AddWords(&words, LIST("srun", "--overlap", "--whole", "--cpu-bind=none", "--mpi=none", "--nodes=1", "--ntasks=1", "--ntasks-per-node=1",
-                          "--quiet", "--job-name=rpipe-agent", Text("--nodelist=%s", host->name), OwnPath()));
-    unsetenv("SLURM_LABELIO");
+    /* A step of its own for each node, so that it is the only one to end with that node. Its ranks may use all of the job's share. */
+    AddWords(&words, LIST("srun", "--overlap", "--whole", "--mem=0", "--cpu-bind=none", "--mpi=none", "--nodes=1", "--ntasks=1",
+                          "--ntasks-per-node=1", "--quiet", "--job-name=rpipe-agent", Text("--nodelist=%s", host->name), OwnPath()));
+    ForgetStepOptions();
   } else if (!strcmp(job->remoteShell, SHELL_FORK) || HostIsLocal(host)) {
     setpgid(0, 0);
     AddWord(&words, OwnPath());
   } else {
     AddSplit(&words, job->remoteShell, " ");
     AddWords(&words, LIST(host->name, "exec", QuotedForShell(OwnPath())));
-    signal(SIGINT, SIG_IGN);
-    signal(SIGTSTP, SIG_IGN);
+    for (const int *number = (const int[]){JOB_SIGNALS, SIGTSTP, 0}; *number; number++) signal(*number, SIG_IGN);
   }
   AddWords(&words, LIST(AGENT_FLAG, Text("%d", job->nodeTimeout)));
-  Execute(&words);
+  Execute(words.items);
 }

@@ -7,7 +7,11 @@
 /* That of the PETSc that RPipe was built with. */
 const Starter *TheStarter(void);
 
-_Noreturn void ExecuteMpiexec(const Job *job, int restart, const char token[]);
+_Noreturn void ExecuteMpiexec(const Job *job, const char token[], const char invitation[]);
 _Noreturn void ExecuteAgent(const Job *job, const Host *host);
+#define AGENT_STEP_NOISE "srun: cluster configuration lacks support for cpu binding\n"
+
+/* SIGUSR2, with which a batch system warns every process of a job, would kill Hydra. This runs a program that ignores it. */
+_Noreturn void ShieldFromWarnings(char *words[]);
 
 #endif

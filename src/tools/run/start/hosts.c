@@ -1,3 +1,4 @@
+#include <ifaddrs.h>
 #include <limits.h>
 #include <netdb.h>
 #include <stdio.h>
@@ -140,20 +141,28 @@ bool HostIsUsed(const Host *host)
   return Load(host) > 0 || host->mayBeUsed;
 }
 
-/* An address is this machine's if a socket can be bound to it. */
+static bool IsSameAddress(const struct sockaddr *wanted, const struct sockaddr *own)
+{
+  if (!own || own->sa_family != wanted->sa_family) return false;
+  if (wanted->sa_family == AF_INET6)
+    return IN6_ARE_ADDR_EQUAL(&((const struct sockaddr_in6 *)wanted)->sin6_addr, &((const struct sockaddr_in6 *)own)->sin6_addr);
+  const in_addr_t address = ((const struct sockaddr_in *)wanted)->sin_addr.s_addr;
+
+  return address == ((const struct sockaddr_in *)own)->sin_addr.s_addr || ntohl(address) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
+}
+
 bool HostIsLocal(const Host *host)
 {
   struct addrinfo *addresses;
-  bool             local = false;
+  struct ifaddrs  *interfaces = NULL;
+  bool             local      = false;
 
   if (!strcmp(host->name, OwnHostName())) return true;
   if (getaddrinfo(host->name, NULL, &(struct addrinfo){.ai_socktype = SOCK_DGRAM}, &addresses)) return false;
-  for (const struct addrinfo *address = addresses; address && !local; address = address->ai_next) {
-    int probe = socket(address->ai_family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
-
-    local = probe >= 0 && !bind(probe, address->ai_addr, address->ai_addrlen);
-    Close(&probe);
-  }
+  if (getifaddrs(&interfaces)) interfaces = NULL;
+  for (const struct addrinfo *address = addresses; address; address = address->ai_next)
+    for (const struct ifaddrs *own = interfaces; own; own = own->ifa_next) local |= IsSameAddress(address->ai_addr, own->ifa_addr);
+  freeifaddrs(interfaces);
   freeaddrinfo(addresses);
   return local;
 }

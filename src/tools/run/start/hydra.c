@@ -2,6 +2,7 @@
 #include <mpi.h>
 #include <stdlib.h>
 #include <string.h>
+#include "tools/run/base/roles.h"
 #include "tools/run/start/starter.h"
 
 #define LAUNCHER      "launcher", "bootstrap"
@@ -74,12 +75,22 @@ static void AvoidHandshakes(Command *command)
     ExportForInPlace(command, "UCX_RNDV_THRESH", "256k", NULL);
 }
 
+/* It puts these arguments between srun's options and its daemon. */
+static void ShieldDaemons(const Job *job)
+{
+  const char *extra = getenv("HYDRA_LAUNCHER_EXTRA_ARGS");
+
+  if (job->tunnelled || !job->remoteShell || strcmp(job->remoteShell, SHELL_SRUN) != 0 || strchr(OwnPath(), ' ')) return;
+  setenv("HYDRA_LAUNCHER_EXTRA_ARGS", Text("%s %s " SHIELD_FLAG, extra ? extra : "", OwnPath()), 1);
+}
+
 static void AddOptions(Command *command)
 {
   const Job   *job   = command->job;
   const Hosts *hosts = &job->hosts;
   Words       *words = &command->words;
 
+  ShieldDaemons(job);
   AvoidHandshakes(command);
   if (job->inPlace) AddInPlaceOptions(command);
   /* The daemons of a tunnelled launch all run here, but there is still one for each host, so MPI knows which ranks share one. */
@@ -97,10 +108,13 @@ const Starter HydraStarter = {
 #if !defined(MPICH_VERSION)
   .whyNotInPlace = "this MPI cannot recover in place, which needs MPICH or Open MPI 5; use --restarts",
 #endif
-  .listsTheDead    = true,
-  .printsBanner    = true,
-  .replayKilobytes = 512, /* it gives up on input that does not fit into rank 0's pipe */
-  .listingOptions  = LIST("f", "hostfile", "machinefile", "machine", "hosts", "host", "hostlist", "machines", "configfile", "rmk"),
+  .listsTheDead     = true,
+  .falseEnding      = "YOUR APPLICATION TERMINATED WITH THE EXIT STRING: Hangup (signal 1)\n"
+                      "This typically refers to a problem with your application.\n"
+                      "Please see the FAQ page for debugging suggestions\n",
+  .waitsAfterSignal = true,
+  .replayKilobytes  = 512, /* it gives up on input that does not fit into rank 0's pipe */
+  .listingOptions   = LIST("f", "hostfile", "machinefile", "machine", "hosts", "host", "hostlist", "machines", "configfile", "rmk"),
   .placingOptions = LIST("ppn", "perhost", "grr", "bind-to", "binding", "map-by", "membind", "order-nodes", "skip-launch-node", "pmi-port"),
   .remoteShell    = RemoteShell,
   .addOptions     = AddOptions};

@@ -2,10 +2,11 @@
 #ifndef RPIPE_RUN_JOB_H
 #define RPIPE_RUN_JOB_H
 
+#include "comm/launch.h"
 #include "tools/run/start/hosts.h"
 
 typedef struct {
-  int         workers, spares, restarts, timeout, nodeTimeout;
+  int         workers, spares, restarts, restartsLeft, timeout, nodeTimeout;
   const char *stateDirectory, *givenName;
   Words       mpiexecArguments;
   char      **program; /* ends with NULL */

@@ -87,11 +87,6 @@ static void AddOptions(Command *command)
   }
   if (job->onOneMachine) AddWord(&command->words, "--oversubscribe");
   if (geteuid() == 0) AddWord(&command->words, "--allow-run-as-root");
-#if OMPI_MAJOR_VERSION == 5
-  /* Its line buffers would put the unfinished line of a rank's output before the watcher's report, among the errors. */
-  if (!HasArgument(job, LIST("output", "tag-output", "timestamp-output", "output-filename", "merge-stderr-to-stdout", "xml")))
-    AddWords(&command->words, LIST("--output", ":raw"));
-#endif
   if (job->inPlace) AddInPlaceOptions(command);
   AddWords(&command->words, (const char *const *)job->mpiexecArguments.items);
 }
@@ -103,6 +98,7 @@ const Starter OpenMPIStarter = {
 #if OMPI_MAJOR_VERSION >= 5
   .inputPieceBytes = 4096, /* it silently drops a larger piece on the way to another host */
 #endif
+  .endsRanksByTerm = true,
   .replayKilobytes = 65536,
   .exportFlag      = "-x",
   .listingOptions  = LIST("H", "host", "hostfile", "machinefile", "default-hostfile", "rankfile", "rf", "app"),

@@ -16,10 +16,11 @@ static void AddOptions(Command *command)
   AddSplit(&command->words, RPIPE_MPIEXEC_FLAGS, " ");
   for (int host = 0; host < job->hosts.count; host++) used += HostIsUsed(&job->hosts.items[host]);
   if (used) {
-    unsetenv("SLURM_NTASKS_PER_NODE");
-    AddWords(&command->words, LIST(Text("--nodes=%d", used), Text("--nodelist=%s", HostsProcessList(&job->hosts))));
+    /* From 23.11 on srun refuses a number of nodes beside an arbitrary distribution, also one from the environment. */
+    for (const char *const *name = LIST("SLURM_NTASKS_PER_NODE", "SLURM_JOB_NUM_NODES", "SLURM_NNODES"); *name; name++) unsetenv(*name);
+    AddWord(&command->words, Text("--nodelist=%s", HostsProcessList(&job->hosts)));
     if (HostsLiveSlots(&job->hosts) < job->hosts.processes) AddWord(&command->words, "--overcommit");
-    if (!job->mpiexecPlaces) AddWord(&command->words, "--distribution=arbitrary");
+    AddWord(&command->words, job->mpiexecPlaces ? Text("--nodes=%d", used) : "--distribution=arbitrary");
   }
   AddWords(&command->words, (const char *const *)job->mpiexecArguments.items);
 }

@@ -14,14 +14,16 @@ typedef struct {
 } Command;
 
 typedef struct {
-  const char        *whyNotInPlace;   /* or NULL */
-  bool               listsTheDead;    /* in a string of limited length */
-  bool               printsBanner;    /* see banner.c */
-  int                replayKilobytes; /* of standard input that it can pass on at once */
-  int                inputPieceBytes; /* the most that it may get in one read, or 0 */
-  const char        *exportFlag;      /* for a variable, unless it passes all on */
-  const char *const *listingOptions;  /* that name hosts */
-  const char *const *placingOptions;  /* that place or bind ranks on them */
+  const char        *whyNotInPlace;    /* or NULL */
+  bool               listsTheDead;     /* in a string of limited length */
+  const char        *falseEnding;      /* of its output, after any death */
+  bool               endsRanksByTerm;  /* whatever signal or failure makes it end the job */
+  bool               waitsAfterSignal; /* for the ranks, with no limit */
+  int                replayKilobytes;  /* of standard input that it can pass on at once */
+  int                inputPieceBytes;  /* the most that it may get in one read, or 0 */
+  const char        *exportFlag;       /* for a variable, unless it passes all on */
+  const char *const *listingOptions;   /* that name hosts */
+  const char *const *placingOptions;   /* that place or bind ranks on them */
   /* How it would reach another host; see Job. */
   const char *(*remoteShell)(const Job *job);
   /* Adds its options, and the user's. */

@@ -1,0 +1,305 @@
+#include <math.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/wait.h>
+#include "tools/run/base/roles.h"
+#include "tools/run/launcher/ledger.h"
+
+/* Seconds for a signal to reach the whole job, and for its deaths to follow. */
+static const double WAVE_SECONDS = 2, DEATHS_OF_A_WAVE = 5;
+
+/* Seconds for the last reports after mpiexec's success, and after its failure. */
+static const double AFTER_SUCCESS = 5, AFTER_FAILURE = 0.5;
+
+/* Seconds for which every process has been seen waiting when a recovery counts as stuck. */
+static const double UNTIL_STUCK = 10;
+
+static int Processes(const Ledger *l)
+{
+  return l->job->workers + l->job->spares;
+}
+
+static int Alive(const Ledger *l)
+{
+  return l->count[STANDING_WORKING] + l->count[STANDING_IDLE];
+}
+
+static bool IsIn(const Ledger *l, State state)
+{
+  return l->verdict.state == state;
+}
+
+static bool HasSucceeded(const Ledger *l)
+{
+  return IsIn(l, STATE_FINISHING) || IsIn(l, STATE_SUCCEEDED);
+}
+
+Ledger LedgerOpen(const Job *job)
+{
+  Ledger l = {.job = job, .verdict.deadline = INFINITY, .wave.began = -INFINITY, .stopBy = INFINITY, .mpiexecEnded = INFINITY};
+
+  l.processes              = Allocate(Processes(&l), sizeof(Entry));
+  l.hostWaves              = Allocate(job->hosts.count, sizeof(double));
+  l.count[STANDING_ABSENT] = Processes(&l);
+  return l;
+}
+
+bool LedgerTake(Ledger *l, Event event, int code)
+{
+  return VerdictTake(&l->verdict, event, code, l->now);
+}
+
+/* A signal such as USR2 stops the job only if it kills: a rank, or else mpiexec or what reaches the hosts. */
+static void BlameWave(Ledger *l)
+{
+  const Wave *wave = &l->wave;
+
+  if (!wave->isTheJobs || l->now > wave->began + DEATHS_OF_A_WAVE || HasSucceeded(l)) return;
+  const bool brokeLaunch = !l->killedBy && l->now < wave->began + WAVE_SECONDS && (l->hostLost || l->mpiexecResult);
+
+  if (l->killedBy == wave->number || brokeLaunch) LedgerTake(l, EVENT_STOP, wave->number);
+  if (l->killedBy == wave->number && IsIn(l, STATE_STOPPING)) LedgerTake(l, EVENT_COVERED_DEATH, 0);
+}
+
+static void JoinWave(Ledger *l, int number)
+{
+  int hosts = 0;
+
+  if (l->wave.number == number && l->now < l->wave.began + WAVE_SECONDS) return;
+  for (int host = 0; host < l->job->hosts.count; host++) hosts += HostIsUsed(&l->job->hosts.items[host]) && !l->job->hosts.items[host].lost;
+  l->wave = (Wave){.number = number, .began = l->now, .processesLeft = Alive(l) + l->count[STANDING_ABSENT], .hostsLeft = hosts};
+}
+
+static void CompleteWave(Ledger *l)
+{
+  l->wave.isTheJobs = true;
+  if (IsStopSignal(l->wave.number)) LedgerTake(l, EVENT_STOP, l->wave.number);
+  BlameWave(l);
+}
+
+/* The mark is where a process or a host notes the wave that has reached it, and left the count of those like it. */
+static void TakeLocalSignal(Ledger *l, int number, double *mark, int *left)
+{
+  JoinWave(l, number);
+  if (*mark == l->wave.began) return;
+  *mark = l->wave.began;
+  if (!--*left) CompleteWave(l);
+}
+
+void LedgerTakeHostSignal(Ledger *l, int host, int number)
+{
+  TakeLocalSignal(l, number, &l->hostWaves[host], &l->wave.hostsLeft);
+}
+
+void LedgerTakeSignal(Ledger *l, int number, double seconds)
+{
+  JoinWave(l, number);
+  CompleteWave(l);
+  if (!IsStopSignal(number)) return;
+  if (l->now + seconds < l->stopBy) l->stopBy = l->now + seconds;
+  if (l->count[STANDING_ABSENT]) LedgerTake(l, EVENT_FORCE, number); /* those would never get it */
+}
+
+static void Move(Ledger *l, Entry *process, Standing standing)
+{
+  l->count[process->standing]--;
+  l->count[standing]++;
+  process->standing = standing;
+  l->changed        = l->now;
+}
+
+static void TakeCoveredDeath(Ledger *l, Entry *process, bool idle)
+{
+  l->workerDeaths += !idle;
+  Move(l, process, STANDING_GONE);
+  if (!idle) LedgerTake(l, EVENT_COVERED_DEATH, 0);
+}
+
+static void TakeDeath(Ledger *l, Entry *process, const Report *report)
+{
+  const int   number = report->code ? report->code : SIGKILL;
+  const Event event  = !report->lingers ? EVENT_DEATH : l->job->restartsLeft ? EVENT_SCRIPTED_DEATH : EVENT_LAST_DEATH;
+  char       *how    = report->code ? Text("died of signal %d (%s)", number, strsignal(number)) : Text("was killed");
+
+  l->killedBy = number;
+  BlameWave(l);
+  if (report->phase == RPIPE_PHASE_PROTECTED) {
+    if (IsIn(l, STATE_RUNNING)) Say("process %d %s; the others go on", report->process, how);
+    TakeCoveredDeath(l, process, report->idle);
+  } else {
+    const bool inPlace =
+      report->phase == RPIPE_PHASE_OUTSIDE || (report->phase > RPIPE_PHASE_OUTSIDE && l->job->inPlace && report->workers);
+
+    if (LedgerTake(l, event, 128 + number) && IsIn(l, STATE_DEAD))
+      Say("process %d %s%s", report->process, how, inPlace ? " outside a protected solve" : "");
+    if (!report->lingers) Move(l, process, STANDING_GONE);
+  }
+  free(how);
+}
+
+static void TakeExit(Ledger *l, Entry *process, const Report *report)
+{
+  const RPipePhase phase   = report->phase;
+  const bool       inSolve = phase == RPIPE_PHASE_PROTECTED && !report->idle;
+
+  if (phase == RPIPE_PHASE_GAVE_UP) LedgerTake(l, EVENT_ECHO, report->code);
+  else if (report->code && phase == RPIPE_PHASE_PROTECTED && l->count[STANDING_GONE]) {
+    /* Some MPIs take a dead peer for a fatal error. The program's own errors first leave the solve. */
+    if (LedgerTake(l, EVENT_DEATH, report->code) && IsIn(l, STATE_DEAD))
+      Say("process %d failed with status %d in a solve, after another had died", report->process, report->code);
+  } else if (report->kind == REPORT_ABORTED) {
+    /* MPI can lose its own message. */
+    if (LedgerTake(l, report->lingers ? EVENT_LATE_ERROR : EVENT_ERROR, report->code))
+      Say("process %d has called MPI_Abort() with status %d", report->process, report->code);
+  } else if (report->code) LedgerTake(l, phase == RPIPE_PHASE_FINISHED ? EVENT_LATE_ERROR : EVENT_ERROR, report->code);
+  else if (inSolve || phase == RPIPE_PHASE_OUTSIDE || phase == RPIPE_PHASE_IN_PETSC) {
+    if (LedgerTake(l, EVENT_ERROR, 1))
+      Say("process %d exited without calling %sFinalize()", report->process, phase == RPIPE_PHASE_IN_PETSC ? "Petsc" : "RPipe");
+  } else if (phase == RPIPE_PHASE_FINISHED && !report->idle) {
+    l->finished++;
+    l->workers = report->workers;
+  }
+  if (report->kind == REPORT_EXITED) Move(l, process, STANDING_ENDED);
+}
+
+static void TakeChange(Ledger *l, Entry *process, const Report *report)
+{
+  process->latest = *report;
+  Move(l, process, report->idle ? STANDING_IDLE : STANDING_WORKING);
+  if (report->activity == ACTIVITY_IGNORES_ERRORS && LedgerTake(l, EVENT_DEATH, RPIPE_GAVE_UP_STATUS))
+    Say("the recovery is stuck: process %d runs code that ignores MPI's errors", report->process);
+}
+
+static void CheckForEnd(Ledger *l)
+{
+  if (l->count[STANDING_ABSENT] || l->count[STANDING_WORKING]) return;
+  if (l->count[STANDING_ENDED] == Processes(l)) LedgerTake(l, EVENT_ALL_SUCCEEDED, 0);
+  else if (l->finished && l->finished == l->workers) LedgerTake(l, EVENT_WORKERS_SUCCEEDED, 0);
+  /* Where watchers have only vanished, mpiexec knows why. */
+  if ((l->workerDeaths || l->count[STANDING_IDLE]) && LedgerTake(l, EVENT_NO_WORKER, RPIPE_GAVE_UP_STATUS) && IsIn(l, STATE_DEAD))
+    Say("the job was lost before the program finished: %s died", l->finished ? "a worker" : "every rank");
+}
+
+void LedgerTakeReport(Ledger *l, const Report *report)
+{
+  if (report->process < 0 || report->process >= Processes(l) || l->processes[report->process].standing >= STANDING_ENDED) return;
+  Entry *process = &l->processes[report->process];
+
+  l->usesPetsc |= report->usesPetsc;
+  switch (report->kind) {
+  case REPORT_STARTED:
+  case REPORT_CHANGED:
+    TakeChange(l, process, report);
+    return;
+  case REPORT_SIGNALLED:
+    TakeLocalSignal(l, report->code, &process->wave, &l->wave.processesLeft);
+    return;
+  case REPORT_STRANDED:
+    if (LedgerTake(l, EVENT_ECHO, RPIPE_GAVE_UP_STATUS) && IsIn(l, STATE_DEAD))
+      Say("process %d was lost outside a protected solve", report->code);
+    return;
+  case REPORT_ABORTED:
+  case REPORT_EXITED:
+    TakeExit(l, process, report);
+    break;
+  case REPORT_KILLED:
+    TakeDeath(l, process, report);
+    break;
+  case REPORT_VANISHED:
+    if (l->job->tunnelled) TakeCoveredDeath(l, process, process->standing == STANDING_IDLE);
+    else Move(l, process, STANDING_GONE);
+  }
+  CheckForEnd(l);
+}
+
+void LedgerTakeLostHost(Ledger *l, const Host *host, const char cause[], bool covered)
+{
+  l->hostLost = true;
+  BlameWave(l);
+  if (!IsIn(l, STATE_STOPPING) && !IsIn(l, STATE_STOPPED)) Say("host %s is lost: %s", host->name, cause);
+  if (!covered || !IsIn(l, STATE_RUNNING)) LedgerTake(l, EVENT_HOST_LOST, RPIPE_GAVE_UP_STATUS);
+}
+
+void LedgerTakeMpiexecEnd(Ledger *l, int result)
+{
+  l->mpiexecResult = result;
+  l->mpiexecEnded  = l->now;
+  BlameWave(l);
+}
+
+/* A recovery lasts until every worker has come out of a solve that knew of all deaths. Later only a far longer wait is suspect. */
+static void CheckRecovery(Ledger *l)
+{
+  const double still   = l->now - l->changed;
+  const int    timeout = l->job->timeout;
+  bool         waiting = true, inSolve = true, recovering = false;
+
+  if (!IsIn(l, STATE_RUNNING) || !l->workerDeaths || !l->count[STANDING_WORKING]) return;
+  for (const Entry *process = l->processes; process < l->processes + Processes(l); process++) {
+    if (process->standing != STANDING_WORKING) continue;
+    waiting &= process->latest.activity == ACTIVITY_WAITING;
+    inSolve &= process->latest.activity != ACTIVITY_MOVING && process->latest.phase == RPIPE_PHASE_PROTECTED;
+    recovering |= process->latest.outlived < l->workerDeaths;
+  }
+  const bool overdue = timeout && still > timeout;
+
+  if (recovering && waiting && still > UNTIL_STUCK) Say("the recovery is stuck: every process waits in MPI, and nothing moves");
+  else if (recovering && inSolve && overdue) Say("the recovery is stuck: no process has moved for %d s (rpipe-run --timeout)", timeout);
+  else if (waiting && overdue)
+    Say("since a recovery every process has waited in MPI for %d s (rpipe-run --timeout); a replacement may have taken another path "
+        "through the program, so keep what decides that with RPipeKeepData()",
+        timeout);
+  else return;
+  LedgerTake(l, EVENT_DEATH, RPIPE_GAVE_UP_STATUS);
+}
+
+bool LedgerIsOver(Ledger *l)
+{
+  CheckRecovery(l);
+  if (l->now > l->stopBy && !HasSucceeded(l)) return true;
+  /* What looks like a death or a loss may be the first news of a signal to the whole job. */
+  if (!l->wave.isTheJobs && l->now < l->wave.began + WAVE_SECONDS) return false;
+  if (l->now >= l->verdict.deadline) return true;
+  if (l->mpiexecEnded == INFINITY) return false;
+  const double forReports = IsIn(l, STATE_STOPPING) || IsIn(l, STATE_STOPPED) ? TO_OBEY_SIGNAL
+                            : l->mpiexecResult                                ? AFTER_FAILURE
+                                                                              : AFTER_SUCCESS;
+
+  return (!Alive(l) && !l->count[STANDING_ABSENT]) || l->now > l->mpiexecEnded + (Alive(l) ? forReports : AFTER_FAILURE);
+}
+
+bool LedgerIsOrderly(const Ledger *l)
+{
+  if (l->mpiexecEnded == INFINITY || WIFSIGNALED(l->mpiexecResult) || l->hostLost || Alive(l)) return false;
+  return HasSucceeded(l) || (l->count[STANDING_ENDED] == Processes(l) && !l->mpiexecResult && !IsIn(l, STATE_DEAD));
+}
+
+void LedgerSettle(Ledger *l, bool backlog)
+{
+  const bool exited = l->mpiexecEnded < INFINITY && WIFEXITED(l->mpiexecResult);
+  const int  status = WIFSIGNALED(l->mpiexecResult) ? 128 + WTERMSIG(l->mpiexecResult) : WEXITSTATUS(l->mpiexecResult);
+  const int  gone   = l->count[STANDING_GONE];
+
+  if (IsIn(l, STATE_STOPPING)) LedgerTake(l, EVENT_FORCE, 0);
+  else if (HasSucceeded(l)) {
+    /* After a death mpiexec fails for no further reason. */
+    if (l->hostLost ? !backlog : !status || (exited && gone)) return;
+    Say("the program has succeeded, but output may be lost with %s", l->hostLost ? "the host" : "mpiexec, which has failed");
+    LedgerTake(l, EVENT_OUTPUT_LOST, l->hostLost ? RPIPE_GAVE_UP_STATUS : status);
+  } else if (!IsIn(l, STATE_RUNNING)) return;
+  else if (exited && !status && !gone && !Alive(l)) LedgerTake(l, EVENT_ALL_SUCCEEDED, 0); /* some ran unwatched */
+  else if (exited && !l->usesPetsc && !l->hostLost)
+    LedgerTake(l, EVENT_ERROR, status ? status : 1); /* an abort that nobody could announce */
+  else {
+    Say("the job was lost before the program finished: a node, mpiexec or every rank died");
+    LedgerTake(l, EVENT_DEATH, exited && status ? status : 1);
+  }
+}
+
+Verdict LedgerClose(Ledger *l)
+{
+  free(l->processes);
+  free(l->hostWaves);
+  return l->verdict;
+}
