@@ -95,8 +95,8 @@ class Job:
         self.files = [tempfile.TemporaryFile(), tempfile.TemporaryFile()]
         self.start = time.monotonic()
         # Open MPI 5 does not start if a killed mpiexec with the same process id has left its files there.
-        self.scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        own = {"TMPDIR": self.scratch.name} if IN_PLACE and not HYDRA else {}
+        self.scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True) if IN_PLACE and not HYDRA else None
+        own = {"TMPDIR": self.scratch.name} if self.scratch else {}
         environment = {**os.environ, **ENVIRONMENT, **own, **(env or {}), "RPIPE_TEST_MARK": self.mark}
         self.process = subprocess.Popen(self.command, stdin=stdin, stdout=self.files[0],
                                         stderr=self.files[1], cwd=cwd, start_new_session=True,
@@ -159,7 +159,8 @@ class Job:
         for pid in left:
             send(pid, signal.SIGKILL)
         self.process.wait()
-        self.scratch.cleanup()
+        if self.scratch:
+            self.scratch.cleanup()
         self.out, self.err = self._read(0), self._read(1)
         assert self.status is not None, f"hang: no end within {limit} s{self}"
         assert not left, f"left behind: processes {sorted(left)}{self}"

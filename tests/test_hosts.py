@@ -153,20 +153,20 @@ class InPlace(HostCase):
         caller = """
 import os, re, socket, sys
 os.setuid(65534)
-if sys.argv[1] == "login":
-    found = [(socket.AF_UNIX, socket.SOCK_SEQPACKET, "\\0" + name.replace("@", "\\0"))
-             for name in set(re.findall(r"@(rpipe-\\S+)", open("/proc/net/unix").read()))]
-else:
-    found = [(socket.AF_INET, socket.SOCK_STREAM, ("127.0.0.1", int(port, 16)))
-             for port in re.findall(r": 0100007F:(\\w+) 0+:0+ 0A", open("/proc/net/tcp").read())]
+found = [(socket.AF_UNIX, int(kind), "\\0" + name.replace("@", "\\0"))
+         for kind, name in set(re.findall(r" (000\\d) .*@(rpipe-\\S+)", open("/proc/net/unix").read()))]
+if sys.argv[1] != "login":
+    found += [(socket.AF_INET, socket.SOCK_STREAM, ("127.0.0.1", int(port, 16)))
+              for port in re.findall(r": 0100007F:(\\w+) 0+:0+ 0A", open("/proc/net/tcp").read())]
 for family, kind, address in found:
     with socket.socket(family, kind) as call:
         call.settimeout(10)
         call.connect(address)
         print("turned away" if call.recv(1) == b"" else "answered")
 """
-        self.assertEqual(self.cluster.run("login", sys.executable, "-c", caller, "login"), "turned away\n")
-        self.assertEqual(self.cluster.run("a", sys.executable, "-c", caller, "a"), "" if HYDRA else "turned away\n")
+        self.assertEqual(self.cluster.run("login", sys.executable, "-c", caller, "login"), "turned away\n" * 2)
+        self.assertEqual(self.cluster.run("a", sys.executable, "-c", caller, "a"),
+                         "turned away\n" * (1 if HYDRA else 2))
         (self.dir / "go").touch()
         self.checked_report(self.finish(job), 8)
 
@@ -255,8 +255,7 @@ class Transparency(HostCase):
     def test_an_abort_is_the_programs_own_error(self):
         for flags in MODES:
             job = self.finish(self.launch(2, "a,b", *flags, "env", ORDINARY, "-abort"), 9)
-            self.assertRegex(job.err, "(?i)MPI_Abort")
-            self.assertNotIn("rpipe-run", job.err)
+            self.assertEqual(re.findall("rpipe-run: (.*)", job.err), ["process 1 has called MPI_Abort() with status 9"])
 
     @thorough
     def test_a_slow_reader_loses_no_host(self):

@@ -37,13 +37,13 @@ class Launcher(Case):
             (["sh", "-c", "echo mine; exit 7"], 7, "mine"), (["no-such-program"], 127, "no-such-program"),
             ([SOLVE, "-f", "absent.mtx"], 1, "absent.mtx"),
             ([SOLVE, "-poisson", 9, "-ksp_max_it", 2], 1, "DIVERGED_ITS"),
-            ([build_tutorial("ex2.c"), "-ksp_type", "nonsense"], None, "nonsense"),
-            ([ORDINARY, "-abort"], 9, "(?i)abort"),
+            ([build_tutorial("ex2.c"), "-ksp_type", "nonsense"], 86, "nonsense"),  # PETSC_ERR_ARG_UNKNOWN_TYPE
+            ([ORDINARY, "-abort"], 9, r"process 1 has called MPI_Abort\(\)"),
             ([ORDINARY, "-skip_petsc", "-skip_mpi"], 1, "without calling PetscFinalize"),
         ):
             job = self.fails(*launch(2, *RESTARTS), *command, saying=message)
             self.assertNotIn("launching again", job.err)
-            self.assertEqual(job.status, status or job.status, job)
+            self.assertEqual(job.status, status, job)
 
     def test_a_rank_that_exits_early_ends_the_job_and_is_not_restarted(self):
         for flags, code, expected in (([], 0, 1), (["--spares", 1, *RESTARTS], 3, 3)):

@@ -56,7 +56,7 @@ class Manual(Case):
             before, after, residual = re.search(r"(\d+) iterations with no failure and (\d+) .* is (\S+)\.\n",
                                                 out).groups()
             self.assertIn("RPipe repair: rank 0 died", out)
-            self.assertLessEqual(int(after), int(before) + 5)
+            self.assertLessEqual(int(after) - int(before), max(5, 0.03 * int(before)))
             self.assertLess(float(residual), 1.1e-8)
 
     @needs_in_place

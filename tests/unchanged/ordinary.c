@@ -91,10 +91,7 @@ int main(int argc, char **argv)
   PetscCall(KSPSetFromOptions(ksp) || KSPSolve(ksp, b, x));
   PetscCall(MatResidual(A, b, x, r) || VecNorm(r, NORM_2, &residual) || VecNorm(b, NORM_2, &size));
   PetscCheck(residual <= 1e-8 * size, PETSC_COMM_WORLD, PETSC_ERR_PLIB, "b - Ax is %g", (double)residual);
-  if (Has("-abort") && rank == 1) {
-    fputs("the program calls MPI_Abort()\n", stderr); /* Open MPI 4 can lose its own message */
-    MPI_Abort(MPI_COMM_WORLD, 9);
-  }
+  if (Has("-abort") && rank == 1) MPI_Abort(MPI_COMM_WORLD, 9);
   PetscCall(Describe(source));
   PetscCall(KSPDestroy(&ksp) || MatDestroy(&A) || VecDestroy(&x) || VecDestroy(&b) || VecDestroy(&r));
   if (Has("-skip_petsc")) return Has("-skip_mpi") ? 0 : MPI_Finalize();
