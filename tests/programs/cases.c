@@ -148,8 +148,11 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
   PetscInt           rows, range[]     = {ksp->reason, -ksp->reason, ksp->its, -ksp->its};
   PetscReal          residual, largest = 1, smallest = 1, length, objective = 0;
   unsigned long      bits;
+  char               line[4096] = "";
+  FILE              *out        = fmemopen(line, sizeof line, "w"); /* Open MPI 5 may move an unfinished line into the errors */
 
   PetscFunctionBegin;
+  EXPECT(out);
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, range, 4, MPIU_INT, MPI_MAX, PETSC_COMM_WORLD));
   EXPECT(range[0] == -range[1] && range[2] == -range[3]); /* the same outcome on every rank */
   PetscCall(TestResidual(A, b, x, &residual));
@@ -158,29 +161,25 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
   bits = crc32(PetscGlobalRank, (const Bytef *)values, rows * sizeof *values);
   PetscCall(VecRestoreArrayRead(x, &values));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &bits, 1, MPI_UNSIGNED_LONG, MPI_SUM, PETSC_COMM_WORLD));
-  PetscCall(PetscPrintf(
-    PETSC_COMM_WORLD, "{\"iterations\": %d, \"reason\": \"%s\", \"residual\": %.17e, \"bits\": %lu, \"remark\": \"%s\", ", (int)ksp->its,
-    KSPConvergedReasons[ksp->reason], isfinite(residual) ? (double)residual : 1e300, bits, rp && rp->remark ? rp->remark : ""));
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"applications\": %d, \"copying\": %d, \"vectors\": %.2f, ", (int)applications,
-                        rp && rp->state->scatter, vectors));
+  fprintf(out, "{\"iterations\": %d, \"reason\": \"%s\", \"residual\": %.17e, \"bits\": %lu, \"remark\": \"%s\", ", (int)ksp->its,
+          KSPConvergedReasons[ksp->reason], isfinite(residual) ? (double)residual : 1e300, bits, rp && rp->remark ? rp->remark : "");
+  fprintf(out, "\"applications\": %d, \"copying\": %d, \"vectors\": %.2f, ", (int)applications, rp && rp->state->scatter, vectors);
   PetscCall(VecNorm(x, NORM_2, &length));
   if (TestHas("-radius")) PetscCall(KSPCGGetObjFcn(ksp, &objective));
-  PetscCall(
-    PetscPrintf(PETSC_COMM_WORLD, "\"length\": %.9e, \"objective\": %.9e, ", isfinite(length) ? (double)length : 1e300, (double)objective));
+  fprintf(out, "\"length\": %.9e, \"objective\": %.9e, ", isfinite(length) ? (double)length : 1e300, (double)objective);
   if (TestHas("-condition")) PetscCall(KSPComputeExtremeSingularValues(ksp, &largest, &smallest));
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"largest\": %.9e, \"smallest\": %.9e, \"norm\": %.9e, ", (double)largest, (double)smallest,
-                        isfinite(ksp->rnorm) ? (double)ksp->rnorm : 1e300));
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\"method\": \"%s\", \"since\": %d, \"replacements\": %d, \"recoveries\": [",
-                        rp ? RPipeMethodInForce(ksp)->name : "", rp ? (int)rp->progress.saferSince : 0,
-                        rp ? (int)rp->generation.count - 1 : 0));
+  fprintf(out, "\"largest\": %.9e, \"smallest\": %.9e, \"norm\": %.9e, ", (double)largest, (double)smallest,
+          isfinite(ksp->rnorm) ? (double)ksp->rnorm : 1e300);
+  fprintf(out, "\"method\": \"%s\", \"since\": %d, \"replacements\": %d, \"recoveries\": [", rp ? RPipeMethodInForce(ksp)->name : "",
+          rp ? (int)rp->progress.saferSince : 0, rp ? (int)rp->generation.count - 1 : 0);
   for (PetscInt i = 0; rp && i < rp->journal.recordCount; i++) {
     const RPipeRecord *record = &rp->records[i];
 
-    PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%s{\"strategy\": \"%s\", \"why\": \"%s\", \"ranks\": %d, \"failed\": %d, \"resumed\": %d}",
-                          i ? ", " : "", KSPRPipeRecoveries[record->strategy], record->why, (int)record->ranks, (int)record->failedAt,
-                          (int)record->resumedAt));
+    fprintf(out, "%s{\"strategy\": \"%s\", \"why\": \"%s\", \"ranks\": %d, \"failed\": %d, \"resumed\": %d}", i ? ", " : "",
+            KSPRPipeRecoveries[record->strategy], record->why, (int)record->ranks, (int)record->failedAt, (int)record->resumedAt);
   }
-  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "]}\n"));
+  EXPECT(!fclose(out));
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%s]}\n", line));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
