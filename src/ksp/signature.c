@@ -56,11 +56,3 @@ PetscErrorCode RPipeMeasureB(KSP ksp, RPipeSignature *signature)
   signature->normOfB = PetscSqrtReal(PetscAbsReal(s->sums[s->norm == KSP_NORM_PRECONDITIONED ? 0 : (s->norm == KSP_NORM_NATURAL ? 1 : 2)]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
-
-PetscErrorCode RPipeGetSignature(KSP ksp, RPipeSignature *signature)
-{
-  PetscFunctionBegin;
-  PetscCall(RPipeMeasureA(ksp, signature));
-  PetscCall(RPipeMeasureB(ksp, signature));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}

@@ -11,10 +11,9 @@ typedef struct {
   PetscReal sizeOfPb, normOfB; /* the 2-norm of Pb, and b in the solver's norm */
 } RPipeSignature;
 
-/* Collective, as a solve begins. They fill the first two members, the last two, and all. */
+/* Collective, as a solve begins. They fill the first two members, and the last two. */
 PetscErrorCode RPipeMeasureA(KSP ksp, RPipeSignature *signature);
 PetscErrorCode RPipeMeasureB(KSP ksp, RPipeSignature *signature);
-PetscErrorCode RPipeGetSignature(KSP ksp, RPipeSignature *signature);
 
 /* Fold bytes, or this rank's entries, into a hash that is the same in every release. */
 uint64_t       RPipeHash(uint64_t hash, const void *bytes, size_t size);
