@@ -33,8 +33,8 @@ def unaccounted(imported):
 
 class Wrappers(Case):
     def compare(self, ranks, first, seeds):
-        job = self.succeeds(*launch(ranks), program("wrapped"), "-test", "wrappers", "-first", first, "-seeds", seeds,
-                            limit=240)
+        job = self.succeeds(*launch(ranks, "--spares", 1), program("wrapped"), "-test", "wrappers", "-first", first,
+                            "-seeds", seeds, limit=240)
         compared = re.search(r"^compared:(.*)", job.out, re.M)[1].split()
         self.assertEqual(set(compared), symbols("--defined-only", LIBRARY) - {"MPI_Finalize"})
 

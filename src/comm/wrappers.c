@@ -109,6 +109,14 @@ static bool IsOneGroup(MPI_Comm comm)
   return comm != MPI_COMM_NULL && !PMPI_Comm_test_inter(comm, &inter) && !inter;
 }
 
+/* On a periodic grid with two ranks in a direction, Open MPI's nonblocking exchange swaps the two neighbours' data. */
+static bool IsGraph(MPI_Comm comm)
+{
+  int topology = MPI_CART;
+
+  return comm != MPI_COMM_NULL && !PMPI_Topo_test(comm, &topology) && topology != MPI_CART;
+}
+
 static long Size(MPI_Comm comm)
 {
   int size = 0;
@@ -164,12 +172,13 @@ static int EndGuarded(MPI_Comm comm, const char name[], int error)
   Defines a blocking call by its nonblocking twin. The parameters name their result recv and their communicator comm.
   The parentheses around the name keep PETSc's logging macros of the same name away.
 */
-#define BY_TWIN(Name, Twin, parameters, arguments, resultCount, resultType) \
+#define BY_TWIN(...) BY_TWIN_IF(IsOneGroup, __VA_ARGS__)
+#define BY_TWIN_IF(TwinServes, Name, Twin, parameters, arguments, resultCount, resultType) \
   EXPORT int(MPI_##Name) parameters \
   { \
     PASS_OR_WATCH(PMPI_##Name arguments, false); \
     if (Enter(comm)) return MPI_ERR_OTHER; \
-    if (!IsOneGroup(comm)) GUARD(Name, arguments); \
+    if (!TwinServes(comm)) GUARD(Name, arguments); \
     Call call = BeginCall(recv, resultCount, resultType); \
     recv      = call.buffer; \
     return EndCall(&call, comm, PMPI_##Twin(LIST arguments, &call.request), NULL); \
@@ -209,7 +218,7 @@ BY_TWIN(Scatterv, Iscatterv, (SENDS, RECEIVE_SIDE, int root, MPI_Comm comm),
 BY_TWIN(Allgatherv, Iallgatherv, (SEND_SIDE, RECEIVES, MPI_Comm comm), (ONE_TO_MANY, comm), 0, recvType)
 BY_TWIN(Gatherv, Igatherv, (SEND_SIDE, RECEIVES, int root, MPI_Comm comm), (ONE_TO_MANY, root, comm), 0, recvType)
 BY_TWIN(Alltoallv, Ialltoallv, (SENDS, RECEIVES, MPI_Comm comm), (MANY_TO_MANY, comm), 0, recvType)
-BY_TWIN(Neighbor_alltoallv, Ineighbor_alltoallv, (SENDS, RECEIVES, MPI_Comm comm), (MANY_TO_MANY, comm), 0, recvType)
+BY_TWIN_IF(IsGraph, Neighbor_alltoallv, Ineighbor_alltoallv, (SENDS, RECEIVES, MPI_Comm comm), (MANY_TO_MANY, comm), 0, recvType)
 /* clang-format on */
 
 /* As BY_TWIN, for a call that receives nothing. */
@@ -349,7 +358,7 @@ BY_TWIN(Reduce_c, Ireduce_c, (const void *send, void *recv, MPI_Count count, MPI
 BY_TWIN(Scatterv_c, Iscatterv_c, (LARGE_SENDS, LARGE_RECEIVE_SIDE, int root, MPI_Comm comm),
         (send, sendCounts, sendStarts, sendType, recv, recvCount, recvType, root, comm), recvCount, recvType)
 BY_TWIN(Gatherv_c, Igatherv_c, (LARGE_SEND_SIDE, LARGE_RECEIVES, int root, MPI_Comm comm), (ONE_TO_MANY, root, comm), 0, recvType)
-BY_TWIN(Neighbor_alltoallv_c, Ineighbor_alltoallv_c, (LARGE_SENDS, LARGE_RECEIVES, MPI_Comm comm), (MANY_TO_MANY, comm), 0, recvType)
+BY_TWIN_IF(IsGraph, Neighbor_alltoallv_c, Ineighbor_alltoallv_c, (LARGE_SENDS, LARGE_RECEIVES, MPI_Comm comm), (MANY_TO_MANY, comm), 0, recvType)
 BY_TWIN_ALONE(Send_c, Isend_c, (LARGE_SEND_SIDE, PEER), (TO_PEER))
 RECEIVE(Recv_c, Irecv_c, (LARGE_RECEIVE_SIDE, PEER, MPI_Status *status))
 CHECKED(Isend_c, (LARGE_SEND_SIDE, PEER, MPI_Request *request), (TO_PEER, request), comm)

@@ -320,7 +320,7 @@ static PetscErrorCode ShiftRhsOf(PETSC_UNUSED PC pc, KSP solver)
   return VecShift(solver->vec_rhs, 3);
 }
 
-static PetscErrorCode SetPCPreSolve(void)
+static PETSC_UNUSED PetscErrorCode SetPCPreSolve(void)
 {
   *RPipePCUserPreSolve(ksp->pc) = (RPipeFunction *)ShiftRhsOf;
   return 0;

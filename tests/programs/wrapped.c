@@ -3,6 +3,8 @@
   peers, and messages that arrive in the datatype's holes meanwhile. The case runs through PMPI and then through the wrappers, and
   memory, statuses and errors must be the same. -first and -seeds choose the seeds. It prints the calls that it has compared.
 */
+#include <signal.h>
+#include <unistd.h>
 #include "../support/support.h"
 #include "comm/process.h"
 #include "comm/wait.h"
@@ -21,7 +23,7 @@ static uint64_t state;
 static char     compared[2048] = " ", calls[256]; /* in all cases, and in this one */
 
 static struct {
-  MPI_Comm     comm, ring, halves; /* comm is ring or halves, which is an intercommunicator */
+  MPI_Comm     comm, ring, graph, halves; /* comm is ring or halves, which is an intercommunicator */
   MPI_Datatype type;
   MPI_Op       ops[2]; /* by whether it commutes */
   bool         commutes, inter, holes, inPlace;
@@ -190,11 +192,12 @@ static int Collectives(void)
 
 static int VaryingCollectives(void)
 {
-  const bool isRoot = c.rank == c.root;
-  const int  which  = Random(MPI_VERSION >= 4 ? 8 : 5);
-  int        counts[MOST_RANKS], starts[MOST_RANKS];
-  MPI_Count  largeCounts[MOST_RANKS];
-  MPI_Aint   largeStarts[MOST_RANKS];
+  const bool     isRoot     = c.rank == c.root;
+  const MPI_Comm neighbours = Random(2) ? c.ring : c.graph;
+  const int      which      = Random(MPI_VERSION >= 4 ? 8 : 5);
+  int            counts[MOST_RANKS], starts[MOST_RANKS];
+  MPI_Count      largeCounts[MOST_RANKS];
+  MPI_Aint       largeStarts[MOST_RANKS];
 
   for (int i = 0; i < MOST_RANKS; i++) {
     largeCounts[i] = counts[i] = c.count;
@@ -215,11 +218,11 @@ static int VaryingCollectives(void)
   case 6:
     return CALL(Scatterv_c, c.send, largeCounts, largeStarts, c.type, RECV_OR(isRoot), c.count, c.type, c.root, c.comm);
   case 7:
-    return CALL(Neighbor_alltoallv_c, c.send, largeCounts, largeStarts, c.type, c.recv, largeCounts, largeStarts, c.type, c.ring);
+    return CALL(Neighbor_alltoallv_c, c.send, largeCounts, largeStarts, c.type, c.recv, largeCounts, largeStarts, c.type, neighbours);
 #endif
   default:
     (void)largeCounts, (void)largeStarts;
-    return CALL(Neighbor_alltoallv, c.send, counts, starts, c.type, c.recv, counts, starts, c.type, c.ring);
+    return CALL(Neighbor_alltoallv, c.send, counts, starts, c.type, c.recv, counts, starts, c.type, neighbours);
   }
 }
 
@@ -335,7 +338,7 @@ static int Communicators(void)
   PMPI_Group_excl(all, 1, (int[]){Random(c.peers)}, &most);
   switch (Random(7)) {
   case 0:
-    CALL(Comm_dup, Random(2) ? c.ring : c.halves, &made);
+    CALL(Comm_dup, Random(2) ? c.ring : c.graph, &made);
     break;
   case 1:
     CALL(Comm_create, c.ring, most, &made);
@@ -414,7 +417,7 @@ static void ChooseRanks(bool mayBeInter)
 {
   const int root = Random(PetscGlobalSize), cut = Random(2 * PetscGlobalSize); /* the link of the ring that leads nowhere, if any */
 
-  c.inter    = mayBeInter && !Random(4);
+  c.inter    = mayBeInter && !Random(4) && c.halves != MPI_COMM_NULL;
   c.inPlace  = !c.inter && !Random(3);
   c.comm     = c.inter ? c.halves : c.ring;
   c.rank     = PetscGlobalRank;
@@ -460,6 +463,13 @@ static int CountDifferences(int seed, const char what[], const int found[], cons
   return 0;
 }
 
+static char hang[64];
+
+static void OnAlarm(PETSC_UNUSED int number)
+{
+  _exit(write(STDERR_FILENO, hang, strlen(hang)) < 0 ? 2 : 1);
+}
+
 static PetscErrorCode TestWrappers(void)
 {
   PetscInt       first = 0, seeds = 800;
@@ -470,12 +480,17 @@ static PetscErrorCode TestWrappers(void)
   PetscFunctionBegin;
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-first", &first, NULL) || PetscOptionsGetInt(NULL, NULL, "-seeds", &seeds, NULL));
   EXPECT(PetscGlobalSize >= 2 && PetscGlobalSize <= 4);
+  signal(SIGALRM, OnAlarm);
   RPipeWorld.polling = true;
   c.send             = now.sent + INTS / 2;
   c.recv             = now.received + INTS / 2;
   PMPI_Cart_create(PETSC_COMM_WORLD, 1, &PetscGlobalSize, (int[]){1}, 0, &c.ring);
+  PMPI_Dist_graph_create_adjacent(PETSC_COMM_WORLD, 2, (int[]){(PetscGlobalRank + 1) % PetscGlobalSize, PetscGlobalRank}, (int[]){1, 1}, 2,
+                                  (int[]){PetscGlobalRank, (PetscGlobalRank + PetscGlobalSize - 1) % PetscGlobalSize}, (int[]){1, 1},
+                                  MPI_INFO_NULL, 0, &c.graph);
   PMPI_Comm_split(PETSC_COMM_WORLD, PetscGlobalRank % 2, 0, &half);
-  PMPI_Intercomm_create(half, 0, PETSC_COMM_WORLD, 1 - PetscGlobalRank % 2, 0, &c.halves);
+  /* Open MPI 6 cannot make one while it tolerates faults. */
+  if (PMPI_Intercomm_create(half, 0, PETSC_COMM_WORLD, 1 - PetscGlobalRank % 2, 0, &c.halves)) c.halves = MPI_COMM_NULL;
   PMPI_Comm_create_errhandler(OnError, &handler);
   PMPI_Comm_set_errhandler(c.ring, handler);
   PMPI_Comm_set_errhandler(MPI_COMM_WORLD, MPI_ERRORS_RETURN);
@@ -486,12 +501,15 @@ static PetscErrorCode TestWrappers(void)
       expected = now;
       wrapped  = pass;
       RPipeGuardBegin(NULL); /* PMPI's waits would not share a core */
+      snprintf(hang, sizeof hang, "seed %d hangs through %s\n", seed, wrapped ? "the wrappers" : "PMPI");
+      alarm(20);
       RunCase(seed);
     }
     differences += CountDifferences(seed, "fact", now.facts, expected.facts, PETSC_STATIC_ARRAY_LENGTH(now.facts));
     differences += CountDifferences(seed, "sent", now.sent, expected.sent, INTS);
     differences += CountDifferences(seed, "received", now.received, expected.received, INTS);
   }
+  alarm(0);
   RPipeGuardEnd();
   PetscCall(PetscPrintf(PETSC_COMM_WORLD, "compared:%s\n", compared));
   EXPECT(!differences);
