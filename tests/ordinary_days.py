@@ -5,7 +5,7 @@ import subprocess
 from signal import SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2
 from harness import BUILD, CONFIG, HYDRA, ROOT, program
 
-NONZERO = "nonzero"
+NONZERO, OVERSUBSCRIBE = "nonzero", "--oversubscribe"
 
 
 @functools.cache
@@ -57,12 +57,13 @@ FIRST = '[ "${PMI_RANK:-$PMIX_RANK}" != 0 ] ||'
 DAYS = {
     "a solve": Day(quick=True),
     "input": Day("-cat", around='seq 3 | "$@"', lines=4),
-    "much output": Day("-lines 50000", lines=50001),
+    "much output": Day("-lines 50000", lines=50001, worse="" if HYDRA else "it mixes the two streams"),
     "a slow reader of both streams": Day("-lines 30000", around='"$@" 2>&1 | { sleep 1.5; cat; } | wc -c >bytes',
                                          files={"result": "1\n", "bytes": "2103195\n"}, lines=0, quick=True,
                                          worse="" if HYDRA else "ssh may make it lose lines"),
     "a compressor of the output": Day("-lines 1000", around='( exec "$@" > >(sleep 1; gzip | zcat | wc -l >count) '
-                                      '2>/dev/null ) 2>&1 | cat', files={"result": "1\n", "count": "1001\n"}, lines=0),
+                                      '2>/dev/null ) 2>&1 | cat', files={"result": "1\n", "count": "1001\n"}, lines=0,
+                                      worse="" if HYDRA else "it mixes the two streams"),
     "a job of the same shell": Day(around='( (sleep 1; echo >other) & exec "$@" ) | cat',
                                    files={"result": "1\n", "other": "\n"}, quick=True),
     "a full disk": Day("-lines 1000", around='"$@" >/dev/full', status=NONZERO, lines=0,
@@ -70,7 +71,8 @@ DAYS = {
     "a reader that leaves": Day("-lines 500000", around='set -o pipefail; "$@" | head -2', status=NONZERO, lines=2,
                                 worse="" if HYDRA else "it goes on"),
     "closed streams": Day(around='"$@" <&- 2>&-', worse="it may fail"),
-    "errors in files": Day("-say hello", flags=("-errfile-pattern", "err") if HYDRA else ("--merge-stderr-to-stdout",),
+    "errors in files": Day("-say hello",
+                           flags=("-errfile-pattern", "err") if HYDRA else ("--merge-stderr-to-stdout", OVERSUBSCRIBE),
                            around='"$@" | grep -v own:; status=${PIPESTATUS[0]}; rm -f err; exit $status'),
     "talk of an abort": Day("-say MPI_Abort,has_lost_communication"),
     "a status": Day("-status 3", status=3),
@@ -112,4 +114,4 @@ DAYS = {
 }
 if HYDRA:  # Open MPI's mpiexec gives the ranks a second, and ends the job whatever they do
     DAYS["TERM to every process"] = saving(SIGTERM, "all", worse="it kills its ssh")
-    DAYS["a container's starter"] = Day(wrapper='UCX_TLS=self,tcp unshare --user --map-root-user --pid --fork "$@"; exit')
+    DAYS["a container's starter"] = Day(wrapper='UCX_TLS=self,tcp unshare -Urpf "$@"; exit')

@@ -55,7 +55,7 @@ class OneHost(Case):
                      "errors": [] if cut_short else sorted(re.findall("own: .*", job.err))}
 
     def compare(self, day):
-        mpiexec = [CONFIG["MPIEXEC"], *self.plain_hosts, *day.flags, "-n", 2, *preload("parting")]
+        mpiexec = [CONFIG["MPIEXEC"], *dict.fromkeys([*self.plain_hosts, *day.flags]), "-n", 2, *preload("parting")]
         plain = None if day.worse else self.live(day, mpiexec, False)
         for mode, flags in MODES.items():
             job, seen = self.live(day, [RUN, "-n", 2, *flags, *self.own_hosts,

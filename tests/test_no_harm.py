@@ -2,6 +2,7 @@
 import os
 import pty
 import re
+import select
 import signal
 import sys
 import time
@@ -100,8 +101,8 @@ class Signals(Case):
         os.mkfifo(self.dir / "pipe")
         reader = os.open(self.dir / "pipe", os.O_RDWR)
         self.addCleanup(os.close, reader)
-        job = self.start("sh", "-c", 'exec "$@" >pipe', "-", *launch(1), "yes")
-        os.read(reader, 1)
+        job = self.start("sh", "-c", 'exec "$@" >pipe', "-", *launch(1), "sh", "-c", "seq 500000; sleep 100")
+        self.assertTrue(select.select([reader], [], [], 60)[0], job)
         send(job.process.pid, signal.SIGTERM)
         self.assertEqual(job.finish(20).status, -signal.SIGTERM, job)
 

@@ -146,7 +146,7 @@ int main(int argc, char **argv)
   for (const double end = MPI_Wtime() + Option("-poll", 0); MPI_Wtime() < end; usleep(100))
     PetscCallMPI(MPI_Iprobe(MPI_ANY_SOURCE, 7, PETSC_COMM_WORLD, &found, MPI_STATUS_IGNORE));
   if (!rank) Print();
-  const int       status = rank == 1 ? Option("-status", 0) : 0, epilogue = Option("-epilogue", 0);
+  const int       status = Option("-status", 0) * (rank == 1), epilogue = Option("-epilogue", 0);
   const PetscBool quick = Has("-quick_exit");
 
 #if defined(IN_PLACE)

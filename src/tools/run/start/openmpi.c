@@ -87,6 +87,11 @@ static void AddOptions(Command *command)
   }
   if (job->onOneMachine) AddWord(&command->words, "--oversubscribe");
   if (geteuid() == 0) AddWord(&command->words, "--allow-run-as-root");
+#if OMPI_MAJOR_VERSION == 5
+  /* Its line buffers would move the unfinished line of a rank's output into its errors. */
+  if (!HasArgument(job, LIST("output", "tag-output", "timestamp-output", "output-filename", "merge-stderr-to-stdout", "xml")))
+    AddWords(&command->words, LIST("--output", ":raw"));
+#endif
   if (job->inPlace) AddInPlaceOptions(command);
   AddWords(&command->words, (const char *const *)job->mpiexecArguments.items);
 }
