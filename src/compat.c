@@ -1,3 +1,4 @@
+#include <petsc/private/dmimpl.h>
 #include <petsc/private/kspimpl.h>
 #include <petsc/private/matimpl.h>
 #include <petsc/private/pcgamgimpl.h>
@@ -291,6 +292,17 @@ PetscBool RPipeVecBorrowsArray(Vec v)
   } *head = v->data;
 
   return (PetscBool)(v->petscnative && v->map->n && head->array != head->array_allocated);
+}
+
+void RPipeDMPeekCoordinates(DM dm, Vec coordinates[2])
+{
+  coordinates[0] = dm->coordinates[0].x;
+  coordinates[1] = dm->coordinates[0].xl;
+}
+
+PetscBool RPipeDMIsPlain(DM dm)
+{
+  return (PetscBool)(dm->setupcalled && !dm->namedglobal && !dm->namedlocal && !dm->gtolhook && !dm->ltoghook);
 }
 
 #define SLOT(member)  ((RPipeFunction **)&(member))

@@ -103,6 +103,11 @@ RPipeVecOptions RPipeVecGetOptions(Vec v);
 /* Whether the entries lie in an array that the vector did not allocate. */
 PetscBool RPipeVecBorrowsArray(Vec v);
 
+/* The coordinates that a DM holds, global and local, each NULL if it has not been made. The getters would make it. */
+void RPipeDMPeekCoordinates(DM dm, Vec coordinates[2]);
+/* Whether it is set up, and has no named vectors or hooks on its ghost updates. */
+PetscBool RPipeDMIsPlain(DM dm);
+
 /* The table of functions of a Mat, a Vec or a DMKSP. */
 typedef void RPipeFunction(void);
 typedef struct {

@@ -158,6 +158,26 @@ class Things(Case):
             job = self.survive(name, spares=2, kills="0@5/2,1@12/2", relaunches=relaunches)
             self.assertEqual(job.err.count("died of signal 9"), 2, job)
 
+    def test_files_that_grow_with_each_solve_are_continued(self):
+        def written():
+            monitored = re.findall(r"^ *(\d+) KSP Res", (self.dir / "monitor").read_text(), re.M)
+            return [(self.dir / name).stat().st_size for name in ("binaryoutput", "solutions")], monitored.count("0")
+
+        options = ("-series", "-ksp_monitor", ":monitor", "-ksp_view_solution", "binary:solutions")
+        self.succeeds(*launch(2, "--spares", 1), CARRIED, "-thing", "MAT_SPD", *options)
+        undisturbed = written()
+        self.assertEqual(undisturbed[1], 4)
+        for kill in ("0@5/3", "1@5/1"):
+            self.survive("MAT_SPD", *options, kills=kill)
+            self.assertEqual(written(), undisturbed)
+
+    @thorough
+    def test_kept_vectors_on_other_communicators(self):
+        self.survive("RPipeKeepVec", "-self")
+        self.survive("RPipeKeepVec", "-self", spares=0, kills="1@5/2")
+        self.fails(*launch(4, "--spares", 1), CARRIED, "-thing", "RPipeKeepVec", "-halves", *KILL, "1@5/2",
+                   saying="a kept vector on another communicator")
+
     def test_the_options_of_a_later_petsc_are_caught(self):
         job = self.survive("MAT_USE_INODES", relaunches=1, env={"NEWER_PETSC": 1})
         self.assertIn("a PETSc that is newer than RPipe", job.err)

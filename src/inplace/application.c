@@ -13,6 +13,7 @@ PetscErrorCode RPipeInitialize(int *argc, char ***argv, const char file[], const
              "RPipeInitialize() takes the place of PetscInitialize(), and runs once");
   if (!ksp) return PETSC_ERR_ARG_NULL; /* PETSc cannot print a message yet */
   *ksp = NULL;
+  RPipeBinaryOutputNote();
   RPipeWorldStart(argc, argv);
   /* The workers started PETSc long ago, so a replacement starts it alone. */
   PETSC_COMM_WORLD = RPipeWorldIsReplacement() ? MPI_COMM_SELF : RPipeWorldWorkers();

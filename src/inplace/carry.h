@@ -27,7 +27,10 @@ PetscErrorCode RPipeMatUseGridOrder(Mat A);
 /* Ends an unpacking, with a warning if a DM was lost. */
 PetscErrorCode RPipeCarrierFinish(RPipeCarrier *carrier);
 
-/* objects.c. A vector without its entries comes back with the rows of another. A matrix is made elsewhere, and may be NULL. */
+/*
+  objects.c. A vector without its entries comes back with the rows of another. A sequential one is NULL for a survivor on fewer
+  ranks, which goes on with its own. A matrix is made elsewhere, and may be NULL.
+*/
 PetscErrorCode RPipeVecPack(RPipeCarrier *carrier, Vec v, PetscBool withEntries, RPipeBuffer *buffer);
 PetscErrorCode RPipeVecUnpack(RPipeCarrier *carrier, RPipeBuffer *list, Vec rowsOf, Vec *v);
 PetscErrorCode RPipeMatTraitsPack(RPipeCarrier *carrier, Mat A, RPipeBuffer *buffer);

@@ -114,3 +114,49 @@ PetscErrorCode RPipeDatabaseUnpack(RPipeBuffer *list)
   PetscCall(MarkUsed(unused, bytes));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
+
+/* A viewer's value is type:file:format:mode. */
+static PetscErrorCode AppendIfFile(const char name[], char value[])
+{
+  const char *type = strsep(&value, ":"), *file = strsep(&value, ":"), *format = strsep(&value, ":");
+  char        appending[2 * PETSC_MAX_PATH_LEN];
+
+  PetscFunctionBegin;
+  if (!file || !*file || (*type && !strstr("ascii binary hdf5", type))) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscSNPrintf(appending, sizeof appending, "%s:%s:%s:append", type, file, format ? format : ""));
+  PetscCall(PetscOptionsSetValue(NULL, name, appending));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static char *beforeAppending; /* it outlives a recovery that is interrupted */
+
+PetscErrorCode RPipeDatabaseBeginAppending(void)
+{
+  size_t length;
+  char  *all, *value;
+
+  PetscFunctionBegin;
+  if (!beforeAppending) PetscCall(PetscOptionsGetAll(NULL, &beforeAppending));
+  PetscCall(PetscStrallocpy(beforeAppending, &all));
+  for (char *name = all; name && *name; name += length) {
+    PetscCall(MeasureEntry(name, &length));
+    name[length - 1] = '\0';
+    if ((value = strchr(name, ' '))) *value++ = '\0';
+    if (value && (strstr(name, "ksp_monitor") || strstr(name, "ksp_view") || strstr(name, "ksp_converged_r")))
+      PetscCall(AppendIfFile(name, value));
+  }
+  PetscCall(PetscFree(all));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeDatabaseEndAppending(void)
+{
+  char *all;
+
+  PetscFunctionBegin;
+  PetscCall(PetscOptionsGetAll(NULL, &all));
+  PetscCall(ApplyDifference(beforeAppending, all, PETSC_TRUE));
+  PetscCall(PetscFree(all));
+  PetscCall(PetscFree(beforeAppending));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}

@@ -16,7 +16,7 @@ typedef struct {
   DMDAInterpolationType interpolation;
   DMDAElementType       element;
   char                  vecType[RPIPE_NAME_SIZE], matType[RPIPE_NAME_SIZE];
-  PetscBool             hasCoordinates;
+  PetscBool             hasCoordinates[2]; /* global and local: the program may have changed the ghosts' */
 } Grid;
 
 static PetscErrorCode PackGrid(DM da, RPipeBuffer *buffer)
@@ -24,7 +24,7 @@ static PetscErrorCode PackGrid(DM da, RPipeBuffer *buffer)
   Grid            g = {0};
   const PetscInt *ranges[3];
   const char     *name;
-  Vec             coordinates;
+  Vec             coordinates[2];
 
   PetscFunctionBegin;
   PetscCall(DMDAGetInfo(da, &g.dimension, &g.points[0], &g.points[1], &g.points[2], &g.ranks[0], &g.ranks[1], &g.ranks[2], &g.fields,
@@ -37,8 +37,8 @@ static PetscErrorCode PackGrid(DM da, RPipeBuffer *buffer)
   RPipeCopyName(g.vecType, name);
   PetscCall(DMGetMatType(da, &name));
   RPipeCopyName(g.matType, name);
-  PetscCall(DMGetCoordinates(da, &coordinates));
-  g.hasCoordinates = (PetscBool)(coordinates != NULL);
+  RPipeDMPeekCoordinates(da, coordinates);
+  for (int k = 0; k < 2; k++) g.hasCoordinates[k] = (PetscBool)(coordinates[k] != NULL);
   PetscCall(RPipeBufferPut(buffer, &g, sizeof g));
   PetscCall(DMDAGetOwnershipRanges(da, &ranges[0], &ranges[1], &ranges[2]));
   for (PetscInt k = 0; k < g.dimension; k++) PetscCall(RPipeBufferPut(buffer, ranges[k], g.ranks[k] * sizeof(PetscInt)));
@@ -47,21 +47,21 @@ static PetscErrorCode PackGrid(DM da, RPipeBuffer *buffer)
     PetscCall(k < g.fields ? DMDAGetFieldName(da, k, &name) : DMDAGetCoordinateName(da, k - g.fields, &name));
     PetscCall(RPipeBufferPutString(buffer, name));
   }
-  if (coordinates) PetscCall(RPipeBufferPutVec(buffer, coordinates));
+  for (int k = 0; k < 2; k++)
+    if (coordinates[k]) PetscCall(RPipeBufferPutVec(buffer, coordinates[k]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeDMPack(RPipeCarrier *carrier, DM dm, RPipeBuffer *buffer)
 {
-  Reference  reference = {0};
-  VecScatter ghosts    = NULL;
-  int        relation  = MPI_UNEQUAL;
+  Reference reference = {0};
+  int       relation  = MPI_UNEQUAL;
 
   PetscFunctionBegin;
   if (dm) RPipeCopyName(reference.type, ((PetscObject)dm)->type_name ? ((PetscObject)dm)->type_name : "unset");
   while (reference.grid < carrier->gridCount && carrier->grids[reference.grid] != dm) reference.grid++;
-  if (!strcmp(reference.type, DMDA)) PetscCall(DMDAGetScatter(dm, &ghosts, NULL)); /* which it has once it is set up */
-  if (ghosts) PetscCallMPI(MPI_Comm_compare(PetscObjectComm((PetscObject)dm), carrier->comm, &relation));
+  if (dm && !strcmp(reference.type, DMDA) && RPipeDMIsPlain(dm))
+    PetscCallMPI(MPI_Comm_compare(PetscObjectComm((PetscObject)dm), carrier->comm, &relation));
   if ((relation != MPI_IDENT && relation != MPI_CONGRUENT) || reference.grid == RPIPE_MOST_GRIDS) reference.grid = -1;
   reference.isFirstUse = reference.grid == carrier->gridCount;
   PetscCall(RPipeBufferPut(buffer, &reference, sizeof reference));
@@ -94,17 +94,22 @@ static PetscErrorCode CreateGrid(MPI_Comm comm, const Grid *g, const PetscInt *c
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode UnpackCoordinates(RPipeBuffer *part, DM da)
+static PetscErrorCode UnpackCoordinates(RPipeBuffer *part, const Grid *g, PetscBool local, DM da)
 {
   DM  layout;
   Vec coordinates;
 
   PetscFunctionBegin;
+  if (local && g->hasCoordinates[0]) { /* setting the local ones would drop the global */
+    PetscCall(DMGetCoordinatesLocal(da, &coordinates));
+    PetscCall(RPipeBufferNextVec(part, coordinates));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
   PetscCall(DMGetCoordinateDM(da, &layout));
-  PetscCall(DMCreateGlobalVector(layout, &coordinates));
+  PetscCall(local ? DMCreateLocalVector(layout, &coordinates) : DMCreateGlobalVector(layout, &coordinates));
   PetscCall(PetscObjectSetName((PetscObject)coordinates, "coordinates"));
   PetscCall(RPipeBufferNextVec(part, coordinates));
-  PetscCall(DMSetCoordinates(da, coordinates));
+  PetscCall(local ? DMSetCoordinatesLocal(da, coordinates) : DMSetCoordinates(da, coordinates));
   PetscCall(VecDestroy(&coordinates));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -126,7 +131,8 @@ static PetscErrorCode UnpackGrid(const RPipeCarrier *carrier, RPipeBuffer *list,
     PetscCall(RPipeBuffersGet(list, &name, NULL));
     if (*da && name) PetscCall(k < g->fields ? DMDASetFieldName(*da, k, name) : DMDASetCoordinateName(*da, k - g->fields, name));
   }
-  if (g->hasCoordinates) PetscCall(*da ? UnpackCoordinates(list, *da) : RPipeBuffersGet(list, &name, NULL));
+  for (int k = 0; k < 2; k++)
+    if (g->hasCoordinates[k]) PetscCall(*da ? UnpackCoordinates(list, g, (PetscBool)k, *da) : RPipeBuffersGet(list, &name, NULL));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

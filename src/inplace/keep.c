@@ -5,8 +5,9 @@
 typedef enum {
   KIND_DATA,
   KIND_VECTOR,
-  KIND_RHS, /* a kept vector that is b or x stays the same object as the KSP's */
-  KIND_SOLUTION
+  KIND_RHS, /* a vector that is also b, x or kept under an earlier name stays one object */
+  KIND_SOLUTION,
+  KIND_ALIAS
 } Kind;
 
 /* What a recovery has brought, until it is delivered. */
@@ -16,20 +17,29 @@ typedef struct RPipeArrival {
   size_t size;
 } Arrival;
 
+static Vec VectorOf(const RPipeKept *item)
+{
+  return item->arrival ? item->arrival->vector : RPipeKeptVec(item);
+}
+
 PetscErrorCode RPipeKeptPack(RPipeCarrier *carrier, Vec b, Vec x, RPipeBuffer *buffer)
 {
   PetscFunctionBegin;
   for (const RPipeKept *item = RPipeKeptList(); item; item = item->next) {
-    const Arrival *arrival = item->arrival;
-    const Vec      vector  = arrival ? arrival->vector : RPipeKeptVec(item);
-    Kind           kind    = vector ? KIND_VECTOR : KIND_DATA;
+    const Arrival   *arrival = item->arrival;
+    const Vec        vector  = VectorOf(item);
+    const RPipeKept *first   = RPipeKeptList();
+    Kind             kind    = vector ? KIND_VECTOR : KIND_DATA;
 
     if (!arrival && (item->isVector ? !vector : !item->address)) continue; /* forgotten, or not made yet */
+    while (vector && VectorOf(first) != vector) first = first->next;
+    if (vector && first != item) kind = KIND_ALIAS;
     if (vector == b) kind = KIND_RHS;
     if (vector == x) kind = KIND_SOLUTION;
     PetscCall(RPipeBufferPutString(buffer, item->name));
     PetscCall(RPipeBufferPut(buffer, &kind, sizeof kind));
     if (kind == KIND_VECTOR) PetscCall(RPipeVecPack(carrier, vector, PETSC_TRUE, buffer));
+    if (kind == KIND_ALIAS) PetscCall(RPipeBufferPutString(buffer, first->name));
     if (kind == KIND_DATA)
       PetscCall(RPipeBufferPut(buffer, arrival ? arrival->bytes : item->address, arrival ? arrival->size : item->size));
   }
@@ -72,10 +82,14 @@ PetscErrorCode RPipeKeptUnpack(RPipeCarrier *carrier, RPipeBuffer *list, Vec b, 
       continue;
     }
     if (*kind == KIND_VECTOR) PetscCall(RPipeVecUnpack(carrier, list, NULL, &vector));
-    else {
-      vector = *kind == KIND_RHS ? b : x;
-      PetscCall(PetscObjectReference((PetscObject)vector));
-    }
+    else if (*kind == KIND_ALIAS) {
+      PetscCall(RPipeBuffersGet(list, &name, NULL));
+      const Arrival *first = RPipeKeptFind(name)->arrival;
+
+      vector = first ? first->vector : NULL;
+    } else vector = *kind == KIND_RHS ? b : x;
+    if (!vector) continue;
+    if (*kind != KIND_VECTOR) PetscCall(PetscObjectReference((PetscObject)vector));
     if (!item->arrival) PetscCall(PetscNew(&item->arrival));
     item->arrival->vector = vector;
   }

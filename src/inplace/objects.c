@@ -1,5 +1,6 @@
 /* What a vector or a matrix carries: options, a DM, a local numbering, ghost points, and functions of the program's. */
 #include <petscdm.h>
+#include "comm/world.h"
 #include "inplace/carry.h"
 #include "redundancy/rows.h"
 
@@ -100,7 +101,7 @@ static PetscErrorCode PackDM(RPipeCarrier *carrier, DM *dm, RPipeBuffer *buffer)
 typedef struct {
   PetscInt        blockSize;
   RPipeVecOptions options;
-  PetscBool       isSequential, isGhosted, reordersView;
+  PetscBool       isSequential, isOnAllRanks, isGhosted, reordersView;
 } VecHeader;
 
 /* The entries and then the ghosts' values, as two items. */
@@ -123,17 +124,19 @@ PetscErrorCode RPipeVecPack(RPipeCarrier *carrier, Vec v, PetscBool withEntries,
 {
   VecHeader              header = {.options = RPipeVecGetOptions(v), .reordersView = RPipeFunctionsOf((PetscObject)v).reordersView};
   ISLocalToGlobalMapping mapping;
-  PetscMPIInt            size;
+  PetscMPIInt            size, relation;
   DM                     dm;
   Vec                    local;
 
   PetscFunctionBegin;
   PetscCallMPI(MPI_Comm_size(PetscObjectComm((PetscObject)v), &size));
+  PetscCallMPI(MPI_Comm_compare(PetscObjectComm((PetscObject)v), carrier->comm, &relation));
   PetscCall(VecGetBlockSize(v, &header.blockSize));
   PetscCall(VecGetDM(v, &dm));
   PetscCall(VecGetLocalToGlobalMapping(v, &mapping));
   PetscCall(VecGhostGetLocalForm(v, &local));
   header.isSequential = (PetscBool)(size == 1);
+  header.isOnAllRanks = (PetscBool)(relation == MPI_IDENT || relation == MPI_CONGRUENT);
   header.isGhosted    = (PetscBool)(local && local != v);
   PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
   PetscCall(PackDM(carrier, &dm, buffer));
@@ -189,9 +192,11 @@ PetscErrorCode RPipeVecUnpack(RPipeCarrier *carrier, RPipeBuffer *list, Vec rows
 
   PetscFunctionBegin;
   PetscCall(RPipeBuffersGet(list, &header, NULL));
-  const MPI_Comm  comm    = header->isSequential && !carrier->shrunk ? PETSC_COMM_SELF : carrier->comm;
+  const MPI_Comm  comm    = header->isSequential ? PETSC_COMM_SELF : carrier->comm;
   const PetscBool ghosted = (PetscBool)(header->isGhosted && !carrier->shrunk);
 
+  if (!header->isSequential && !header->isOnAllRanks) RPipeMisses("a kept vector on another communicator than PETSC_COMM_WORLD");
+  if (header->isSequential && list->next && RPipeWorldIsReplacement()) RPipeMisses("the kept sequential vectors of several ranks");
   PetscCall(RPipeDMUnpack(carrier, list, &dm, &lostDM));
   PetscCall(UnpackMapping(carrier, list, comm, dm, &mapping));
   PetscCall(RPipeBuffersJoin(list, sizeof *entries, &entries, &count));
@@ -221,6 +226,7 @@ PetscErrorCode RPipeVecUnpack(RPipeCarrier *carrier, RPipeBuffer *list, Vec rows
   PetscCall(ISLocalToGlobalMappingDestroy(&mapping));
   PetscCall(PetscFree(entries));
   PetscCall(PetscFree(ghostValues));
+  if (header->isSequential && carrier->shrunk && !RPipeWorldIsReplacement()) PetscCall(VecDestroy(v));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -141,6 +141,8 @@ PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP *ksp, RP
   if (carrier.shrunk && header->mayShrink == PETSC_BOOL3_FALSE) RPipeEndLaunch("no spare is left, and -ksp_rpipe_shrink is false");
   *rebuilt = header->rebuilt;
   PetscCall(RPipeDatabaseUnpack(solve));
+  PetscCall(RPipeDatabaseBeginAppending());
+  PetscCall(RPipeBinaryOutputContinue(comm));
   PetscCall(KSPCreate(comm, ksp));
   PetscCall(UnpackSystem(&carrier, parts, header, *ksp));
   PetscCall(RPipeSettingsApply(solve, *ksp, &pending));
@@ -164,5 +166,6 @@ PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP *ksp, RP
   PetscCall(RPipeHooksSuspend(*ksp, &protection->hooks));
   PetscCall(RPipeSettingsFinish(*ksp, &pending));
   RPipeWorldSetFragile(NULL);
+  PetscCall(RPipeDatabaseEndAppending());
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -35,6 +35,13 @@ PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP *ksp, RP
 /* database.c. The options that the application set or cleared in code, for a replacement, which has only read the command line. */
 PetscErrorCode RPipeDatabasePack(RPipeBuffer *buffer);
 PetscErrorCode RPipeDatabaseUnpack(RPipeBuffer *list);
+/* Between these two, the monitors and views that the options give a KSP add to their files, which hold the solves so far. */
+PetscErrorCode RPipeDatabaseBeginAppending(void);
+PetscErrorCode RPipeDatabaseEndAppending(void);
+
+/* binaryoutput.c. As a launch begins; and, collective, on the communicator that a repair has made. */
+void           RPipeBinaryOutputNote(void);
+PetscErrorCode RPipeBinaryOutputContinue(MPI_Comm comm);
 
 /* kspsettings.c. A KSP's settings, with those of the solvers in its preconditioner. They are applied around the application's own. */
 typedef struct RPipeSettings RPipeSettings;

@@ -2,6 +2,7 @@
   An application that recovers in place, gives its objects one thing of the list below, and does four solves that depend on it.
   -thing NAME chooses it. -again sets it again after a recovery; CONFIGURE=1 in the environment does so in the callback, and
   CONFIGURE=0 gives a callback that does not. With no -thing it takes each in turn, with and without setting it.
+  -series writes each x to the default binary viewer.
   -stray makes a replacement assemble, -in_ts solves inside a TS, and NEWER_PETSC=1 pretends that PETSc has unknown options.
 */
 #include <petsc/private/kspimpl.h>
@@ -27,7 +28,7 @@ typedef struct {
 static const Thing *thing;
 static KSP          ksp;
 static Mat          A;
-static Vec          b, x, kept;
+static Vec          b, x, kept, second;
 static PetscInt     step, first, end;
 static PetscReal    seen; /* what this rank's use of the thing has shown, which goes into b */
 static PetscBool    isSet, called, newerPetsc;
@@ -215,11 +216,13 @@ static PetscErrorCode SeeGhosts(void)
 /* The kept vector is a local one, of a periodic grid that is not the system's. */
 static PetscErrorCode SetGrid(void)
 {
-  DM da;
+  DM  da;
+  Vec coordinates;
 
   PetscCall(DMDACreate3d(PETSC_COMM_WORLD, DM_BOUNDARY_PERIODIC, DM_BOUNDARY_NONE, DM_BOUNDARY_GHOSTED, DMDA_STENCIL_BOX, 7, 3, 2, 2, 1, 1,
                          2, 2, (PetscInt[]){2, 5}, NULL, NULL, &da));
   PetscCall(DMSetUp(da) || DMDASetFieldName(da, 1, "pressure") || DMDASetUniformCoordinates(da, 0, 1, 0, 2, 0, 3));
+  PetscCall(DMGetCoordinatesLocal(da, &coordinates) || VecShift(coordinates, 1));
   PetscCall(VecDestroy(&kept) || DMCreateLocalVector(da, &kept) || VecSet(kept, 1 + PetscGlobalRank));
   return DMDestroy(&da);
 }
@@ -237,6 +240,24 @@ static PetscErrorCode SeeGrid(void)
   PetscCall(DMGlobalToLocal(da, global, INSERT_VALUES, kept) || DMRestoreGlobalVector(da, &global) || VecNorm(kept, NORM_2, &norms[0]));
   PetscCall(DMGetCoordinatesLocal(da, &coordinates) || VecNorm(coordinates, NORM_2, &norms[1]) || DMDAGetFieldName(da, 1, &name));
   seen = norms[0] / 100 + norms[1] + (PetscReal)strlen(name);
+  return 0;
+}
+
+/* One vector under two names; with -self it is sequential, and with -halves on half of the ranks. */
+static PetscErrorCode KeepTwice(void)
+{
+  MPI_Comm comm = TestHas("-self") ? PETSC_COMM_SELF : PETSC_COMM_WORLD;
+
+  if (TestHas("-halves")) PetscCallMPI(MPI_Comm_split(PETSC_COMM_WORLD, PetscGlobalRank / 2, 0, &comm));
+  PetscCall(VecDestroy(&kept) || VecCreateMPI(comm, PETSC_DECIDE, 6, &kept) || VecSet(kept, 1));
+  second = kept;
+  return PetscObjectReference((PetscObject)second);
+}
+
+static PetscErrorCode SeeBoth(void)
+{
+  PetscCall(second && (VecShift(kept, 1) || VecNorm(second, NORM_1, &seen)));
+  if (PetscGlobalRank) seen = 0;
   return 0;
 }
 
@@ -579,6 +600,7 @@ static const Thing things[] = {
   THING(MatSetStencil, carried, SetMappings, .use = AddLocally, .option = 2),
   THING(MatSetBlockSizes, carried, SetBlockSizes, .use = SeeBlockSizes),
   THING(VecCreateGhost, carried, SetGhosts, .use = SeeGhosts),
+  THING(RPipeKeepVec, carried, KeepTwice, .use = SeeBoth),
   THING(DMDA, carried, SetGrid, .use = SeeGrid),
   THING(MatSetTransposeNullSpace, carried, SetNullSpaces, .matrix = "singular"),
   THING(KSPSetInitialGuessKnoll, carried, SetKSPFlag, .use = SeeKSPFlags, .option = 0),
@@ -661,10 +683,11 @@ static PetscErrorCode Run(PetscBool solved)
     PetscCall(VecNorm(x, NORM_2, &norms[0]) || VecNorm(b, NORM_2, &norms[1]));
     PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%s %s %s %d: %.12g %.12g\n", isSet ? "with" : "without", thing->name, thing->fate, (int)step,
                           (double)norms[0], (double)norms[1]));
+    if (TestHas("-series")) PetscCall(VecView(x, PETSC_VIEWER_BINARY_WORLD));
     if (ksp != before && TestHas("-again")) PetscCall(thing->set());
   }
   step = 0;
-  PetscFunctionReturn(KSPDestroy(&ksp) || MatDestroy(&A) || VecDestroy(&b) || VecDestroy(&x) || VecDestroy(&kept));
+  PetscFunctionReturn(KSPDestroy(&ksp) || MatDestroy(&A) || VecDestroy(&b) || VecDestroy(&x) || VecDestroy(&kept) || VecDestroy(&second));
 }
 
 static PetscErrorCode Configure(KSP fresh, void *sets)
@@ -703,7 +726,7 @@ int main(int argc, char **argv)
     for (const Thing *each = things; each < beyond && !strcmp(argv[i], "-thing"); each++)
       if (!strcmp(each->name, argv[i + 1])) thing = each;
   if (getenv("CONFIGURE")) PetscCall(RPipeSetConfigure(Configure, getenv("CONFIGURE")));
-  PetscCall(RPipeKeepData("step", &step, sizeof step) || RPipeKeepVec("kept", &kept) ||
+  PetscCall(RPipeKeepData("step", &step, sizeof step) || RPipeKeepVec("kept", &kept) || RPipeKeepVec("second", &second) ||
             RPipeInitialize(&argc, &argv, NULL, NULL, &finished));
   EXPECT(!TestHas("-thing") == !thing);
   ksp = finished;

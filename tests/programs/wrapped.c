@@ -271,7 +271,7 @@ static int FilledTail(void)
 /* Finishes a receive, a null request and another, in one of the ways that there are. Their order is MPI's choice. */
 static void Complete(MPI_Request requests[3])
 {
-  MPI_Status statuses[3], some[3];
+  MPI_Status statuses[3] = {{0}}, some[3] = {{0}};
   int        done = 0, count = 0, indices[3];
 
   switch (Random(6)) {
@@ -435,7 +435,8 @@ static void RunCase(int seed)
   MPI_Datatype oddInts;
 
   state         = (uint64_t)seed * 0x9E3779B97F4A7C15U;
-  now.factCount = *calls = 0;
+  now.factCount = 0;
+  *calls        = 0;
   memset(now.facts, 0, sizeof now.facts);
   for (int i = 0; i < INTS; i++) {
     now.sent[i]     = (int)((unsigned)(i + seed + PetscGlobalRank * INTS) * 2654435761U >> 2) | 1 << 15;
