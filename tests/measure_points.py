@@ -33,7 +33,8 @@ SOLVED = "Linear solve converged"
 
 
 def start(directory, flags, command, ranks=RANKS):
-    return Job([*launch(ranks, "--state-dir", "state", *flags), *command], cwd=directory, env=PYTHON)
+    return Job([*launch(ranks, "--state-dir", "state", *flags), *command], cwd=directory,
+               env={**PYTHON, "XDG_CACHE_HOME": BUILD / "cache"})
 
 
 def succeeded(job):
@@ -51,7 +52,7 @@ def deaths(name, seconds):
         return [*PROGRAMS[name](), steps, "-ksp_type", "rpipecg", "-ksp_converged_reason"]
 
     with tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
-        steps, job = 4, None
+        steps, job = 50, None
         while not job or job.seconds < seconds:
             steps = int(steps * min(8, 1.2 * seconds / job.seconds)) + 1 if job else steps
             job = succeeded(start(directory, (), command(steps)))

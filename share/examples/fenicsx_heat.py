@@ -33,6 +33,7 @@ def main() -> int:
     matrix = petsc.assemble_matrix(fem.form(((1 / dt + 1) * trial * test + conduction) * ufl.dx))
     matrix.assemble()
     load = fem.form((temperature / dt + heating) * test * ufl.dx)
+    content = fem.form(temperature * ufl.dx)
 
     ksp = PETSc.KSP().create(plate.comm)
     ksp.setOperators(matrix)
@@ -52,7 +53,7 @@ def main() -> int:
             return 1
         clock["step"] += 1
 
-    heat = plate.comm.allreduce(fem.assemble_scalar(fem.form(temperature * ufl.dx)))
+    heat = plate.comm.allreduce(fem.assemble_scalar(content))
     PETSc.Sys.Print(f"heat in the plate after {steps} steps: {heat:.17g}")
     return 0
 
