@@ -210,6 +210,10 @@ class MorePoints(PointCase):
         self.assertEqual(dead.err.count('storing no restart point while "extra" is kept now and not at the first'), 1)
         self.goes_on(2, self.undisturbed(), "-extra 8 -late")
 
+    def test_other_initial_values_get_a_warning(self):
+        self.die()
+        self.assertIn('warning: "u" had other initial values', self.goes_on(10, self.undisturbed(), "-flat").err)
+
     def test_bad_input(self):
         self.fails(*self.command(2, "-rpipe_restart_every 0"), saying="must be 1 or more, not 0")
         self.fails(*self.command(2, "-extra 8 -lopsided"), saying='"extra" is kept on rank 1 and not on rank 0')
@@ -253,18 +257,17 @@ class Trajectories(Case):
             "-ts_type cn -ts_max_time 0.52 -ts_exact_final_time interpolate", "-ts_type cn -ts_max_time 0.52"])
 
     @thorough
-    def test_another_method_does_not_use_what_the_last_one_carried(self):
+    def test_a_job_goes_on_with_another_method_or_time_step(self):
         """The last slope of the classical method is not the first of the next step, as that of 3bs is."""
-        self.write_cases(["-explicit -ts_type rk -ts_adapt_type none -ts_rk_type 4 -change 3bs"])
-        result, = self.results_of(self.succeeds(*mpiexec(1), program("integrate")), [""])
-        self.assertEqual(result["from"], 7)
-        self.assertEqual(*result["bits"])
+        self.same_bits(["-explicit -ts_type rk -ts_adapt_type none -ts_rk_type 4 -change 3bs", "-ts_type cn -halve",
+                        "-ts_type beuler -ts_monitor ascii:log::append"])
 
     def test_the_rest_is_declined_with_a_reason(self):
         cases = {"-ts_type bdf": (0, "may have a history"), "-ts_type cn -event": (0, "it has events"),
                  "-explicit -ts_type rk -ts_adapt_type dsp": (0, "its adaptor has a history"),
                  "-ts_type theta -ts_theta_initial_guess_extrapolate": (0, "it extrapolates"),
                  "-ts_type beuler -replace": (3, "its solution vector was replaced"),
+                 "-ts_type beuler -ts_monitor_solution binary:u": (0, "would empty the file"),
                  "-ts_type beuler -twice": (4, "only the program's first TSSolve()")}
         for result in self.integrate(list(cases)):
             step, reason = cases[result["case"]]

@@ -62,3 +62,15 @@ PetscBool RPipeFitIsSameLayout(const RPipeThings *stored, PetscInt parts, const 
     if (stored->all[i].partition != today->all[i].partition) return PETSC_FALSE;
   return (PetscBool)(parts == ranks);
 }
+
+const RPipeThing *RPipeFitFindOtherStart(const RPipeThings *stored, const RPipeThings *today)
+{
+  for (PetscInt i = 0; i < today->count; i++) {
+    const RPipeFirstValues a = stored->all[i].first, b = today->all[i].first;
+    const double           square = fmax(a.square, b.square), bound = sqrt(square * (double)today->all[i].entries);
+
+    if (a.variety && b.variety && (fabs(a.square - b.square) > DIFFERENT * square || fabs(a.sum - b.sum) > DIFFERENT * bound))
+      return &today->all[i];
+  }
+  return NULL;
+}

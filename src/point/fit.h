@@ -10,4 +10,7 @@ void RPipeFitJudge(const RPipeThings *stored, PetscInt parts, const RPipeThings 
 /* Of things that fit: whether each rank stands where the rank of its number stood, and so may take that one's bytes. */
 PetscBool RPipeFitIsSameLayout(const RPipeThings *stored, PetscInt parts, const RPipeThings *today, PetscInt ranks);
 
+/* Of things that fit: a vector that began the two launches with other values, in whatever order; or NULL. It is one of today's. */
+const RPipeThing *RPipeFitFindOtherStart(const RPipeThings *stored, const RPipeThings *today);
+
 #endif

@@ -165,9 +165,10 @@ static PetscErrorCode AnnounceNone(const RPipeLoop *loop, PetscBool triedOne)
 
 PetscErrorCode RPipeLoopRestore(RPipeLoop *loop, PetscBool *restored, RPipeObjection *objection)
 {
-  RPipePoint   point    = {.stamp = PETSC_INT64_MAX};
-  PetscBool    triedOne = PETSC_FALSE, whole = PETSC_FALSE, sameLayout = PETSC_FALSE;
-  RPipeBuffer *list;
+  RPipePoint    point    = {.stamp = PETSC_INT64_MAX};
+  PetscBool     triedOne = PETSC_FALSE, whole = PETSC_FALSE;
+  RPipeFindings findings = {0};
+  RPipeBuffer  *list;
 
   PetscFunctionBegin;
   for (*restored = PETSC_FALSE; !*restored; triedOne = PETSC_TRUE) {
@@ -181,7 +182,7 @@ PetscErrorCode RPipeLoopRestore(RPipeLoop *loop, PetscBool *restored, RPipeObjec
     if (loop->shelf.group && point.ranksOfJob != PetscGlobalSize)
       RPipeObject(&misfit, "it is of a sub-communicator in a job of %lld ranks, and this launch has %d", (long long)point.ranksOfJob,
                   PetscGlobalSize);
-    else PetscCall(RPipeValuesRestore(loop->comm, &loop->things, list, (PetscInt)point.parts, &sameLayout, &misfit));
+    else PetscCall(RPipeValuesRestore(loop->comm, &loop->things, list, (PetscInt)point.parts, &findings, &misfit));
     PetscCall(RPipeBufferDestroyList(&list));
     *restored = (PetscBool) !*misfit.text;
     if (*restored) continue;
@@ -193,8 +194,11 @@ PetscErrorCode RPipeLoopRestore(RPipeLoop *loop, PetscBool *restored, RPipeObjec
     Say(loop, "passing over the restart point after step %lld: %s", (long long)point.step - 1, misfit.text);
   }
   Announce(loop, &point);
+  if (findings.otherStart)
+    Say(loop, "warning: \"%s\" had other initial values when the point was stored; if this is another simulation, give it another --job",
+        findings.otherStart->name);
   loop->step   = point.step;
   loop->latest = point;
-  RPipeStepWasRestored(loop->step, sameLayout);
+  RPipeStepWasRestored(loop->step, findings.sameLayout);
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -231,7 +231,7 @@ static PetscErrorCode Overwrite(const Transfer *t)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeValuesRestore(MPI_Comm comm, const RPipeThings *things, RPipeBuffer *list, PetscInt parts, PetscBool *sameLayout,
+PetscErrorCode RPipeValuesRestore(MPI_Comm comm, const RPipeThings *things, RPipeBuffer *list, PetscInt parts, RPipeFindings *findings,
                                   RPipeObjection *objection)
 {
   Transfer    t = {.comm = comm};
@@ -245,7 +245,8 @@ PetscErrorCode RPipeValuesRestore(MPI_Comm comm, const RPipeThings *things, RPip
   PetscCall(Rewind(list, &inPart));
   PetscCall(RPipeThingsBroadcast(comm, 0, &inPart, &stored));
   RPipeFitJudge(&stored, parts, things, ranks, objection);
-  *sameLayout = t.sameLayout = (PetscBool)(!*objection->text && RPipeFitIsSameLayout(&stored, parts, things, ranks));
+  t.sameLayout = (PetscBool)(!*objection->text && RPipeFitIsSameLayout(&stored, parts, things, ranks));
+  *findings    = (RPipeFindings){t.sameLayout, *objection->text ? NULL : RPipeFitFindOtherStart(&stored, things)};
   for (int overwriting = 0; overwriting < 2; overwriting++) {
     PetscCall(Rewind(list, &inPart));
     for (PetscInt i = 0; i < things->count && !*objection->text; i++) {

@@ -8,6 +8,7 @@
 /* Points hold this as it stands (share/doc/restart-points.md). */
 typedef struct {
   double     time, timeStep, previousTime;
+  double     firstTimeStep; /* which the launch was given; the trajectory's to fill in */
   PetscInt64 step, restarts, stepsUntilGrowth;
   PetscInt64 rejections, failures, nonlinearIterations, linearIterations;
   char       method[RPIPE_NAME_SIZE]; /* the type, and the tableau if a slope is carried */

@@ -3,6 +3,7 @@
   function, so a monitor stores the points. That one comes first, so that the program's monitors are all after the point.
 */
 #include <rpipe.h>
+#include <stdbool.h>
 #include "point/point.h"
 #include "resume/job.h"
 #include "resume/summary.h"
@@ -21,6 +22,7 @@ typedef struct {
   RPipeTSClock  clock;
   Vec           solution, carried;
   PetscObjectId solutionId;
+  PetscReal     timeStep; /* at step 0 */
   PetscBool     declinedLater;
 } FirstSolve;
 static FirstSolve first;
@@ -73,7 +75,8 @@ static PetscErrorCode GiveUp(TS ts, const char obstacle[])
 static PetscErrorCode Point(TS ts, PetscBool *restored)
 {
   PetscFunctionBegin;
-  first.clock = RPipeTSGetClock(ts);
+  first.clock               = RPipeTSGetClock(ts);
+  first.clock.firstTimeStep = first.timeStep;
   PetscCall(RPipeRestartPoint(PetscObjectComm((PetscObject)ts), restored));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -101,6 +104,30 @@ static PetscErrorCode Monitor(TS ts, PETSC_UNUSED PetscInt step, PETSC_UNUSED Pe
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* A relaunch would empty such a file as it opens it, and never write the skipped steps again. A viewer is TYPE:FILE:FORMAT:MODE. */
+static PetscErrorCode FindOverwrittenOutput(TS ts, const char **obstacle)
+{
+  static const char *const monitors[] = {"-ts_monitor",       "-ts_monitor_solution",        "-ts_monitor_extreme",
+                                         "-ts_monitor_error", "-ts_monitor_wall_clock_time", "-ts_dmswarm_monitor_moments"};
+  const char              *prefix;
+  PetscOptions             options;
+
+  PetscFunctionBegin;
+  PetscCall(TSGetOptionsPrefix(ts, &prefix));
+  PetscCall(PetscObjectGetOptions((PetscObject)ts, &options));
+  for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(monitors); i++) {
+    char viewer[PETSC_MAX_PATH_LEN] = "";
+
+    PetscCall(PetscOptionsGetString(options, prefix, monitors[i], viewer, sizeof viewer, NULL));
+    const char *file    = strchr(viewer, ':') ? strchr(viewer, ':') + 1 : "";
+    const bool  isNamed = *file && *file != ':' && strncmp(file, "stdout", 6) != 0 && strncmp(file, "stderr", 6) != 0;
+
+    if ((isNamed || !strncmp(viewer, "binary", 6)) && !strstr(viewer, ":append") && !strchr(file, '%'))
+      *obstacle = "a relaunch would empty the file of a -ts_monitor option; give its viewer as TYPE:FILE::append";
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode Begin(TS ts, PetscInt step)
 {
   TSConvergedReason reason;
@@ -111,6 +138,7 @@ static PetscErrorCode Begin(TS ts, PetscInt step)
   PetscCall(TSGetConvergedReason(ts, &reason));
   PetscCall(RPipeTSFindObstacle(ts, &obstacle));
   if (!obstacle && !RPipeTSHasRoomForMonitor(ts)) obstacle = "it has no room for another monitor";
+  if (!obstacle) PetscCall(FindOverwrittenOutput(ts, &obstacle));
   if (step) obstacle = "it does not start at step 0";
   if (RPipePointsBegan()) obstacle = "the program has restart points of its own";
   if (obstacle) PetscFunctionReturn(GiveUp(ts, obstacle));
@@ -119,8 +147,11 @@ static PetscErrorCode Begin(TS ts, PetscInt step)
   PetscCall(TSGetSolution(ts, &first.solution));
   PetscCall(PetscObjectGetId((PetscObject)first.solution, &first.solutionId));
   PetscCall(RPipeTSGetCarried(ts, &first.carried));
+  PetscCall(TSGetTimeStep(ts, &first.timeStep));
   PetscCall(Keep(PETSC_TRUE));
   PetscCall(Point(ts, &restored));
+  /* A user who submits the job with another -ts_dt means it. */
+  if (restored && first.clock.firstTimeStep != first.timeStep) first.clock.timeStep = first.timeStep;
   if (restored) PetscCall(RPipeTSSetClock(ts, &first.clock));
   RPipeTSMonitorFirst(ts, Monitor);
   PetscFunctionReturn(PETSC_SUCCESS);

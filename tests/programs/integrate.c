@@ -8,6 +8,7 @@
     -replace      it gives the TS another solution vector after step 4
     -event        an event does
     -change TYPE  the steps from the last point on take that Runge-Kutta tableau
+    -halve        they take half the time step
     -twice        a second TSSolve() goes on from the first
     -tally        a monitor adds up the time, in bytes that the program keeps
 */
@@ -75,7 +76,7 @@ static PetscErrorCode Monitor(PETSC_UNUSED TS ts, PetscInt step, PetscReal t, PE
   return PETSC_SUCCESS;
 }
 
-static PetscErrorCode ChangeTableau(TS ts)
+static PetscErrorCode Change(TS ts)
 {
   char      type[16];
   PetscBool given;
@@ -84,6 +85,7 @@ static PetscErrorCode ChangeTableau(TS ts)
   PetscCall(PetscOptionsGetString(NULL, NULL, "-change", type, sizeof type, &given));
   if (given) PetscCall(TSRKSetType(ts, type));
   if (given) PetscCall(TSRestartStep(ts));
+  if (TestHas("-halve")) PetscCall(TSSetTimeStep(ts, 0.025));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -104,7 +106,7 @@ static PetscErrorCode PostStep(TS ts)
     PetscCall(TSSetSolution(ts, other));
     PetscCall(VecDestroy(&other));
   }
-  if (!life->dies && !life->goesOn && step == FATAL_STEP - 1) PetscCall(ChangeTableau(ts));
+  if (!life->dies && !life->goesOn && step == FATAL_STEP - 1) PetscCall(Change(ts));
   if (life->dies && step >= FATAL_STEP) PetscCall(TSSetConvergedReason(ts, TS_CONVERGED_USER));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -148,7 +150,7 @@ static PetscErrorCode Integrate(Life *life)
   PetscCall(TSSetMaxSteps(ts, TestHas("-twice") ? 5 : 14));
   PetscCall(TSSetExactFinalTime(ts, TS_EXACTFINALTIME_MATCHSTEP));
   PetscCall(TSSetFromOptions(ts));
-  if (life->goesOn) PetscCall(ChangeTableau(ts));
+  if (life->goesOn) PetscCall(Change(ts));
   PetscCall(TSSolve(ts, u));
   if (TestHas("-twice")) {
     PetscCall(VecScale(u, 2));
