@@ -24,9 +24,10 @@ class Costs(Case):
 
     def test_rollback_holds_one_checkpoint_and_jacobi_saves_two_vectors(self):
         lines = [f"-ksp_type {method} -cube 40 -ksp_rpipe_replace_every 10 -ksp_max_it 35 -pc_type {pc}"
-                 for method in ("rpipecg", "rpipecr") for pc in ("none", "jacobi")]
-        # 11 of the method's; x and p twice; and with Jacobi its diagonal twice, in place of u and q.
-        self.assertEqual([round(result["vectors"]) for result in self.cases(2, lines)], [15] * 4)
+                 for pc in ("none", "jacobi") for method in ("cg", "rpipecg", "rpipecr")]
+        held = [result["vectors"] for result in self.cases(2, lines)]
+        # Beyond cg's three: 8 of the method's, and x and p twice. With Jacobi its diagonal takes the place of u and q.
+        self.assertEqual([round(count - held[k // 3 * 3]) for k, count in enumerate(held)], [0, 12, 12, 0, 11, 11])
 
     def test_the_vectors_follow_a_change_of_the_preconditioner(self):
         results = self.cases(2, [f"-ksp_type {method} -variation 1 {options}" for method in METHODS for options in
