@@ -28,6 +28,7 @@ def refused(thing, error):
 
 
 assert all(refused(thing, TypeError) for thing in (3, b"bytes", numpy.zeros(6)[::2], numpy.array([None])))
+assert all(refused(thing, TypeError) for thing in ({"u": numpy.zeros(2)}, [(1, [])], Clock(time={})))
 assert refused(list(range(10 ** 5)), ValueError)
 
 comm, size = PETSc.COMM_WORLD, 24
@@ -37,7 +38,7 @@ u = PETSc.Vec().createGhost([(start + count) % size], (count, size), comm=comm)
 u.array = numpy.arange(start, start + count) ** 0.5
 u.ghostUpdate()
 clock, norms, table = Clock(), [], numpy.zeros((2, 3), order="F")
-notes = types.SimpleNamespace(names={1: ("a", None)})
+notes = types.SimpleNamespace(name=("a", None), third=numpy.float32(1 / 3))
 for name, thing in (("u", u), ("clock", clock), ("norms", norms), ("table", table), ("notes", notes), ("gone", {})):
     rpipe.keep(name, thing)
 rpipe.keep("gone", None)
@@ -51,7 +52,7 @@ while clock.step < 10:
     u.ghostUpdate()
     norms.append(u.norm(PETSc.NormType.INFINITY))
     table[clock.step % 2, clock.step % 3] += norms[-1]
-    notes.names[clock.step] = ("b", float("inf"))
+    notes.name += (clock.step, float("inf"))
     if clock.step == PETSc.Options().getInt("die", -1) and comm.rank == comm.size - 1:
         os.kill(os.getpid(), signal.SIGKILL)
     clock.step, clock.time = clock.step + 1, clock.time + 0.1

@@ -13,8 +13,10 @@ from __future__ import annotations
 
 import ctypes
 import dataclasses
+import enum
 import functools
 import io
+import numbers
 import os
 import pickle
 import types
@@ -90,14 +92,29 @@ class _Array(_Kept):
         _call("RPipeKeepData", name.encode(), self.bytes, ctypes.c_size_t(thing.nbytes))
 
 
+def _is_plain(value: object) -> bool:
+    if isinstance(value, (tuple, frozenset)):
+        return all(map(_is_plain, value))
+    is_numpy_scalar = any(kind.__module__ == "numpy" and kind.__name__ == "generic" for kind in type(value).__mro__)
+    return value is None or is_numpy_scalar or isinstance(value, (numbers.Number, str, bytes, enum.Enum))
+
+
 class _Values(_Kept):
     def __init__(self, name: str, thing: dict[Any, Any] | list[Any]) -> None:
         super().__init__(name, thing)
         self.bytes, self.used, self.fits = ctypes.create_string_buffer(_ROOM), 0, True
+        self.check()
         size = len(self.pickled())
         if size > _ROOM:
             raise ValueError(f'cannot keep "{name}": its values take {size} bytes of {_ROOM}; keep them in an array')
         self.offer()
+
+    def check(self) -> None:
+        """Restoring replaces the values, so the program's other references to a mutable one would go stale."""
+        for key, value in self.thing.items() if isinstance(self.thing, dict) else enumerate(self.thing):
+            if not _is_plain(value):
+                raise TypeError(f'cannot keep "{self.name}": its {key!r} is a {type(value).__name__}, not a plain '
+                                "value; keep that under a name of its own")
 
     def offer(self) -> None:
         """The library stores no point while a name is missing."""
@@ -111,6 +128,8 @@ class _Values(_Kept):
         return file.getvalue()
 
     def pack(self) -> None:
+        if not self.used:  # it may have been filled since keep()
+            self.check()
         pickled = self.pickled()
         if self.fits != (len(pickled) <= _ROOM):
             self.fits = not self.fits
@@ -141,7 +160,8 @@ def keep(name: str, thing: object) -> None:
     """Names a part of the program's state, which restart_point() stores, and restores in place. None forgets the name.
 
     The thing is a PETSc.Vec, ghosted or not; a NumPy array, or another writable buffer; or a dict, list,
-    SimpleNamespace or dataclass of plain values. Every rank keeps the same names.
+    SimpleNamespace or dataclass of plain values: numbers, strings, None, and tuples of them. Every rank keeps the
+    same names.
     """
     from petsc4py import PETSc
 
