@@ -10,7 +10,7 @@ from harness import (ENDLESS, HYDRA, IN_PLACE, MONITORED, SOLVE, Case, launch, n
                      solve_command, thorough)
 
 RESUME = ("--restarts", 2, "--state-dir", "/dev/shm/state")
-MODES = [RESUME] + [("--spares", 0, *RESUME)] * IN_PLACE
+MODES = [RESUME[:2]] + [("--spares", 0, *RESUME[:2])] * IN_PLACE
 # Both check b - Ax themselves, and can stop a rank at a chosen place, so that a blow falls there.
 ORDINARY, VICTIM = program("ordinary"), program("victim")
 

@@ -3,6 +3,7 @@ import os
 import pty
 import re
 import select
+import shutil
 import signal
 import sys
 import time
@@ -34,6 +35,7 @@ class Scripts(Case):
                     self.assertEqual((job.status, job.err.count("launching again"), job.out.count("solved")),
                                      (0, relaunches, 1), job)
                     self.assertRegex(job.err, "process 1 (was killed|died of signal 9)")
+                    self.assertEqual("goes on too early" in job.err, not relaunches, job)
 
     def test_a_death_below_a_script_is_covered(self):
         self.check(["going on"])
@@ -54,6 +56,21 @@ class Scripts(Case):
     @needs_in_place
     def test_the_script_of_an_unneeded_spare_does_not_count(self):
         self.assertEqual(self.below('"$@"; [ "${PMI_RANK:-$PMIX_RANK}" != 2 ]', SPARE).status, 0)
+
+    def test_what_follows_a_program_that_has_succeeded_is_no_death(self):
+        for script, options, status in (('"$@"; true', ["-exec"], 0), ('"$@" && kill -SEGV $$', [], 139)):
+            job = self.below(script, RESUME, *options)
+            self.assertEqual((job.status, job.out, "launching again" in job.err), (status, "solved\n", False), job)
+
+    def test_a_script_that_unloads_rpipe_is_warned_of(self):
+        job = self.below('PETSC_OPTIONS= "$@"', (*RESUME, "--state-dir", "state"))
+        self.assertIn("not protected: no process has loaded RPipe", job.err)
+
+    @needs_in_place
+    @unittest.skipUnless(shutil.which("strace"), "needs strace")
+    def test_a_traced_program_gets_no_ticks(self):
+        job = self.below('exec strace -e trace=none "$@"', ("--spares", 1))
+        self.assertEqual((job.status, job.err.count("SI_TIMER")), (0, 0), job)
 
     def test_talk_of_an_abort_does_not_prevent_a_relaunch(self):
         script = 'echo MPI_Abort >&2; [ "$RPIPE_RESTART" = 1 ] || set -- "$@" -endless; exec "$@"'
@@ -82,6 +99,12 @@ class Signals(Case):
         job = self.ready((*RESUME, "--state-dir", "state"), "-await", "-ksp_type", "rpipecg")
         send(job.process.pid, signal.SIGUSR1)
         self.assertEqual((job.finish().status, bool(list(self.dir.glob("state/rank-*/*")))), (0, True), job)
+
+    def test_term_to_every_rank_is_no_death(self):
+        job = self.ready(RESUME, "-endless")
+        for pid in job.ranks().values():
+            send(pid, signal.SIGTERM)
+        self.assertEqual((job.finish(20).status, "launching again" in job.err), (-signal.SIGTERM, False), job)
 
     def test_a_second_interrupt_ends_a_program_that_takes_long(self):
         job = self.ready(RESUME, "-await", "-flush", 100000)

@@ -47,7 +47,7 @@ void RPipePause(RPipeWait *wait)
 
 static struct {
   timer_t       timer;
-  bool          created;
+  bool          tried, created;
   const char   *activity;
   double        began, limit;
   RPipeWait     wait;
@@ -86,6 +86,18 @@ static void OnGuardTick(int number)
   errno = saved;
 }
 
+/* A debugger stops at each tick, and a tracer takes longer over one than the time to the next. */
+static bool IsTraced(void)
+{
+  FILE *file = fopen("/proc/self/status", "re");
+  char  line[256];
+  int   tracer = 0;
+
+  while (file && fgets(line, sizeof line, file) && sscanf(line, "TracerPid: %d", &tracer) != 1) continue;
+  if (file) fclose(file);
+  return tracer;
+}
+
 void RPipeGuardBegin(const char activity[])
 {
   RPipeGuardBeginWithin(activity, HUGE_VAL);
@@ -93,12 +105,13 @@ void RPipeGuardBegin(const char activity[])
 
 void RPipeGuardBeginWithin(const char activity[], double seconds)
 {
-  if (!guard.created) {
+  if (!guard.tried) {
     struct sigaction action = {.sa_handler = OnGuardTick, .sa_flags = SA_RESTART};
     struct sigevent  event  = {.sigev_notify = SIGEV_THREAD_ID, .sigev_signo = GUARD_SIGNAL};
 
     event._sigev_un._tid = gettid();
-    guard.created        = !sigaction(GUARD_SIGNAL, &action, NULL) && !timer_create(CLOCK_MONOTONIC, &event, &guard.timer);
+    guard.tried          = true;
+    guard.created        = !IsTraced() && !sigaction(GUARD_SIGNAL, &action, NULL) && !timer_create(CLOCK_MONOTONIC, &event, &guard.timer);
   }
   guard.activity = activity;
   guard.began    = RPipeNow();

@@ -13,7 +13,7 @@
   -abort CODE   rank 1 calls MPI_Abort()
   -status S     rank 1 returns that in the end
   -epilogue MS  rank 0 works for so long after the end of MPI, and then writes "epilogue"
-  -quick_exit   it ends with _exit()
+  -quick_exit   it ends with _exit(); with -exec, by running true(1)
 */
 #include <signal.h>
 #include <time.h>
@@ -147,7 +147,7 @@ int main(int argc, char **argv)
     PetscCallMPI(MPI_Iprobe(MPI_ANY_SOURCE, 7, PETSC_COMM_WORLD, &found, MPI_STATUS_IGNORE));
   if (!rank) Print();
   const int       status = Option("-status", 0) * (rank == 1), epilogue = Option("-epilogue", 0);
-  const PetscBool quick = Has("-quick_exit");
+  const PetscBool quick = Has("-quick_exit"), replace = Has("-exec");
 
 #if defined(IN_PLACE)
   PetscCall(RPipeFinalize());
@@ -158,6 +158,7 @@ int main(int argc, char **argv)
     Work(epilogue);
     Write("epilogue", 1);
   }
+  if (replace) execlp("true", "true", (char *)NULL);
   if (quick) _exit(status);
   return status;
 }

@@ -135,7 +135,10 @@ void ChildLook(Child *child)
     child->programState = WIFSIGNALED(result) ? PROGRAM_DIED : PROGRAM_EXITED;
     child->programCode  = WIFSIGNALED(result) ? WTERMSIG(result) : WEXITSTATUS(result);
   } else if (programs && child->programState != PROGRAM_DIED) {
-    child->programState = end == RPIPE_END_EXIT || end == RPIPE_END_ABORT ? PROGRAM_EXITED : PROGRAM_DIED;
+    /* Once MPI has ended it may have run another program in its place, so then its script knows best. */
+    const bool died = end == RPIPE_END_SIGNAL || (end == RPIPE_END_NONE && child->status->phase != RPIPE_PHASE_FINISHED);
+
+    child->programState = died ? PROGRAM_DIED : PROGRAM_EXITED;
     child->programCode  = end == RPIPE_END_NONE ? 0 : code;
   }
 }

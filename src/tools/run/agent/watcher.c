@@ -57,6 +57,7 @@ static Report Describe(const Watcher *w, ReportKind kind, int code)
                   .process   = OwnProcess(),
                   .code      = code,
                   .lingers   = !w->child.commandEnded && w->child.program != w->child.command,
+                  .scripted  = w->child.program && w->child.program != w->child.command,
                   .phase     = (RPipePhase)status->phase,
                   .workers   = status->workers,
                   .activity  = w->observer.activity,
@@ -214,8 +215,7 @@ static Report Judge(const Watcher *w)
   if (child->status->end == RPIPE_END_ABORT) return Describe(w, REPORT_ABORTED, child->status->code);
   if (child->programState == PROGRAM_EXITED && (child->programCode || child->status->idle || !child->commandEnded))
     return Describe(w, REPORT_EXITED, child->programCode);
-  /* A signal that the program has answered may have ended its script. */
-  if (number && child->programState == PROGRAM_EXITED && w->deliveries[number].origins) return Describe(w, REPORT_EXITED, 128 + number);
+  if (number && child->status->end == RPIPE_END_EXIT) return Describe(w, REPORT_EXITED, 128 + number);
   return number ? Describe(w, REPORT_KILLED, number) : Describe(w, REPORT_EXITED, WEXITSTATUS(result));
 }
 

@@ -26,7 +26,8 @@ typedef enum {
 typedef struct {
   ReportKind kind;
   int        process, code;
-  bool       lingers; /* a script above the program goes on, and a last report follows */
+  bool       scripted; /* the program runs below a script or the like */
+  bool       lingers;  /* which goes on, so that a last report follows */
   RPipePhase phase;
   int        workers;
   Activity   activity;

@@ -68,7 +68,8 @@ static void JoinWave(Ledger *l, int number)
 
   if (l->wave.number == number && l->now < l->wave.began + WAVE_SECONDS) return;
   for (int host = 0; host < l->job->hosts.count; host++) hosts += HostIsUsed(&l->job->hosts.items[host]) && !l->job->hosts.items[host].lost;
-  l->wave = (Wave){.number = number, .began = l->now, .processesLeft = Alive(l) + l->count[STANDING_ABSENT], .hostsLeft = hosts};
+  l->wave =
+    (Wave){.number = number, .began = l->now, .processesLeft = l->count[STANDING_WORKING] + l->count[STANDING_ABSENT], .hostsLeft = hosts};
 }
 
 static void CompleteWave(Ledger *l)
@@ -123,9 +124,13 @@ static void TakeDeath(Ledger *l, Entry *process, const Report *report)
   char       *how    = report->code ? Text("died of signal %d (%s)", number, strsignal(number)) : Text("was killed");
 
   l->killedBy = number;
+  /* As when each rank runs under timeout(1). */
+  if (IsJobSignal(number) && !report->idle && l->job->workers > 1) TakeLocalSignal(l, number, &process->wave, &l->wave.processesLeft);
   BlameWave(l);
   if (report->phase == RPIPE_PHASE_PROTECTED) {
     if (IsIn(l, STATE_RUNNING)) Say("process %d %s; the others go on", report->process, how);
+    if (IsIn(l, STATE_RUNNING) && report->scripted && !report->idle)
+      Say("warning: the script of process %d goes on too early, and no other script takes its rank", report->process);
     TakeCoveredDeath(l, process, report->idle);
   } else {
     const bool inPlace =
@@ -193,7 +198,7 @@ void LedgerTakeReport(Ledger *l, const Report *report)
     TakeChange(l, process, report);
     return;
   case REPORT_SIGNALLED:
-    TakeLocalSignal(l, report->code, &process->wave, &l->wave.processesLeft);
+    if (process->standing != STANDING_IDLE) TakeLocalSignal(l, report->code, &process->wave, &l->wave.processesLeft);
     return;
   case REPORT_STRANDED:
     if (LedgerTake(l, EVENT_ECHO, RPIPE_GAVE_UP_STATUS) && IsIn(l, STATE_DEAD))
@@ -281,6 +286,8 @@ void LedgerSettle(Ledger *l, bool backlog)
   const int  status = WIFSIGNALED(l->mpiexecResult) ? 128 + WTERMSIG(l->mpiexecResult) : WEXITSTATUS(l->mpiexecResult);
   const int  gone   = l->count[STANDING_GONE];
 
+  if (HasSucceeded(l) && l->job->stateDirectory && !l->usesPetsc)
+    Say("warning: this job was not protected: no process has loaded RPipe; a script that sets PETSC_OPTIONS must add to it");
   if (IsIn(l, STATE_STOPPING)) LedgerTake(l, EVENT_FORCE, 0);
   else if (HasSucceeded(l)) {
     /* After a death mpiexec fails for no further reason. */

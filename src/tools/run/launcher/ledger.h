@@ -21,7 +21,7 @@ typedef struct {
   double   wave; /* the start of the latest that has reached it */
 } Entry;
 
-/* One signal, on its way through the job. It is the whole job's once it has reached the launcher, every watcher or every agent. */
+/* One signal, on its way through the job. It is the whole job's once it has reached the launcher, every worker or every agent. */
 typedef struct {
   int    number;
   double began;
