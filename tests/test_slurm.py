@@ -3,6 +3,7 @@ import os
 import re
 import signal
 import sys
+import unittest
 from cluster import Cluster, eventually
 from harness import BUILD, CONFIG, HYDRA, IN_PLACE as CAN_RECOVER, ROOT, RUN, Case, needs_in_place, program, thorough
 from ordinary_days import habits, preload
@@ -163,11 +164,11 @@ class OrdinaryJobs(Case):
                                  "--output=log", *flags, "script", directory=self.dir, env=env)
         self.assertEqual(job.process.wait(60), 0, job)
         number = job.output().strip()
-        self.addCleanup(self.cluster.run, "login", "scancel", "--quiet", number)
+        self.addCleanup(self.cluster.run, "login", "sh", "-c", f"scancel --quiet {number} || true")
         if signals:
             self.assertTrue(eventually(lambda: log.exists() and "ready" in log.read_text(), 60), log.read_text())
             self.cluster.run("login", "scancel", *signals, number)
-        code = eventually(lambda: re.search(r"(?s)JobState=(?!RUNNING|PENDING|COMPLETING).* ExitCode=(\S+)",
+        code = eventually(lambda: re.search(r"(?s)JobState=(?!RUNNING|PENDING|COMPLETING|SIGNALING).* ExitCode=(\S+)",
                                             self.cluster.run("login", "scontrol", "show", "job", number)), 90)
         self.assertTrue(code, log.read_text())
         self.cluster.finish(job)
@@ -184,6 +185,7 @@ class OrdinaryJobs(Case):
                 with self.subTest(mode=mode, shape=shape):
                     code, log, files = self.run_job(script(mode, shape=shape),
                                                     env={"PETSC_OPTIONS": "-ksp_type rpipecg", **env})
+                    log = re.sub("(?s)-+\nThe Slurm process starter.*?-{20,}\n\0?", "", log)  # Open MPI's own
                     if mode == RESUME and env:  # mpiexec's own srun remarks on these, as it does with no rpipe-run
                         log = re.sub("(?m)^srun: (Warning|warning|cluster configuration).*\n", "", log)
                     self.assertEqual((code, log, files), ("0:0", "solved\n", {"result": "1\n"}))
@@ -199,8 +201,8 @@ class OrdinaryJobs(Case):
         self.assertEqual(len({task[-1] for task in tasks}), min(2, len(os.sched_getaffinity(0))), log)
 
     def test_scancels_signals_reach_the_program(self):
-        for flags in self.MODES:
-            for name in ("USR1", "USR2", *(["TERM"] if HYDRA or "spares" in flags else [])):  # Open MPI's daemons end
+        for flags in self.MODES[not HYDRA:]:  # Open MPI's daemons die of them, but in place they are not in a step
+            for name in ("USR1", "USR2", "TERM"):
                 with self.subTest(flags=flags, signal=name):
                     code, log, files = self.run_job(f"rpipe-run -n 2 {flags} {habits('spares' in flags)} -await",
                                                     "--nodes=3", signals=[f"--signal={name}"])
@@ -212,6 +214,12 @@ class OrdinaryJobs(Case):
                 code, log, _ = self.run_job(f"rpipe-run -n 2 {flags} {habits('spares' in flags)} -endless", "--nodes=3",
                                             signals=[f"--signal={name}"])
                 self.assertNotEqual(code, "0:0", log)
+
+    @unittest.skipIf(HYDRA, "is about Open MPI")
+    def test_nor_is_one_that_kills_mpis_daemons(self):
+        self.run_job(f"rpipe-run -n 2 --restarts 1 {habits(False)} -await -flush 20000", "--nodes=3",
+                     signals=["--signal=USR1"])
+        self.assertFalse((self.dir / "result").exists())
 
     def test_the_srun_starter_does_as_srun(self):
         own = f"{build_launcher_for_srun(self)} -n 3 --restarts 1"

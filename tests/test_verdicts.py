@@ -36,6 +36,8 @@ LAUNCHES = [
     (RESUME, "launcher 12", ("running", 0, NEVER)),
     (RESUME, "launcher 12, pause 1000, kill 1 9 petsc", ("dead", 137, 1)),
     (RESUME, "launcher 12, pause 9000, host 1", ("dead", 75, 9)),
+    (RESUME, "agent 0 10, agent 1 10, pause 3000, vanish 0, vanish 1, mpiexec 1", ("stopped", 10, 3)),
+    (TUNNEL, "vanish 1, host 1 1, pause 9000, launcher 12", ("running", 0, NEVER)),
     (RESUME, "launcher 12, kill 0 12 petsc, kill 1 12 petsc, mpiexec 1", ("stopped", 12, 0)),
     (IN_PLACE, BOTH_FINISH, ("finishing", 0, 15)),  # the spare has missed its release
     (IN_PLACE, f"{BOTH_FINISH}, exit 2 0 solve, mpiexec 0", ("succeeded", 0, 0)),

@@ -39,6 +39,7 @@ Ledger LedgerOpen(const Job *job)
 {
   Ledger l = {.job = job, .verdict.deadline = INFINITY, .wave.began = -INFINITY, .stopBy = INFINITY, .mpiexecEnded = INFINITY};
 
+  l.killedAt = l.brokenAt  = -INFINITY;
   l.processes              = Allocate(Processes(&l), sizeof(Entry));
   l.hostWaves              = Allocate(job->hosts.count, sizeof(double));
   l.count[STANDING_ABSENT] = Processes(&l);
@@ -56,10 +57,17 @@ static void BlameWave(Ledger *l)
   const Wave *wave = &l->wave;
 
   if (!wave->isTheJobs || l->now > wave->began + DEATHS_OF_A_WAVE || HasSucceeded(l)) return;
-  const bool brokeLaunch = !l->killedBy && l->now < wave->began + WAVE_SECONDS && (l->hostLost || l->mpiexecResult);
+  const bool killed = l->killedAt > wave->began - WAVE_SECONDS, broken = l->brokenAt > wave->began - WAVE_SECONDS;
 
-  if (l->killedBy == wave->number || brokeLaunch) LedgerTake(l, EVENT_STOP, wave->number);
-  if (l->killedBy == wave->number && IsIn(l, STATE_STOPPING)) LedgerTake(l, EVENT_COVERED_DEATH, 0);
+  if (killed ? l->killedBy != wave->number : !broken) return;
+  LedgerTake(l, EVENT_STOP, wave->number);
+  if (killed) LedgerTake(l, EVENT_COVERED_DEATH, 0);
+}
+
+static void NoteBreak(Ledger *l)
+{
+  l->brokenAt = l->now;
+  BlameWave(l);
 }
 
 static void JoinWave(Ledger *l, int number)
@@ -124,6 +132,7 @@ static void TakeDeath(Ledger *l, Entry *process, const Report *report)
   char       *how    = report->code ? Text("died of signal %d (%s)", number, strsignal(number)) : Text("was killed");
 
   l->killedBy = number;
+  l->killedAt = l->now;
   /* As when each rank runs under timeout(1). */
   if (IsJobSignal(number) && !report->idle && l->job->workers > 1) TakeLocalSignal(l, number, &process->wave, &l->wave.processesLeft);
   BlameWave(l);
@@ -212,6 +221,7 @@ void LedgerTakeReport(Ledger *l, const Report *report)
     TakeDeath(l, process, report);
     break;
   case REPORT_VANISHED:
+    NoteBreak(l);
     if (l->job->tunnelled) TakeCoveredDeath(l, process, process->standing == STANDING_IDLE);
     else Move(l, process, STANDING_GONE);
   }
@@ -221,7 +231,7 @@ void LedgerTakeReport(Ledger *l, const Report *report)
 void LedgerTakeLostHost(Ledger *l, const Host *host, const char cause[], bool covered)
 {
   l->hostLost = true;
-  BlameWave(l);
+  NoteBreak(l);
   if (!IsIn(l, STATE_STOPPING) && !IsIn(l, STATE_STOPPED)) Say("host %s is lost: %s", host->name, cause);
   if (!covered || !IsIn(l, STATE_RUNNING)) LedgerTake(l, EVENT_HOST_LOST, RPIPE_GAVE_UP_STATUS);
 }
@@ -230,7 +240,7 @@ void LedgerTakeMpiexecEnd(Ledger *l, int result)
 {
   l->mpiexecResult = result;
   l->mpiexecEnded  = l->now;
-  BlameWave(l);
+  if (result) NoteBreak(l);
 }
 
 /* A recovery lasts until every worker has come out of a solve that knew of all deaths. Later only a far longer wait is suspect. */

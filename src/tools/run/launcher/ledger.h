@@ -40,7 +40,8 @@ typedef struct {
   int    workerDeaths;      /* that the others were to outlive */
   int    finished, workers; /* workers that have left MPI and exited, and how many the last of them knew of */
   bool   usesPetsc;
-  int    killedBy; /* the signal of the latest death */
+  int    killedBy;           /* the signal of the latest death */
+  double killedAt, brokenAt; /* the latter is when a watcher, a host or mpiexec was last lost */
 
   Wave    wave;
   double *hostWaves;
