@@ -4,6 +4,7 @@ A host has its own network, name, process ids, /dev/shm and /run, and shares all
 hosts is in a namespace of its own too, with no route out. All of it ends with the process that made it.
 """
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -284,6 +285,10 @@ class Cluster:
                 self.reconnect(host)
             for path in Path(f"/proc/{self.inits[host]}/root/dev/shm").iterdir():
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+    def job_field(self, name):
+        """Of Slurm's only job."""
+        return re.search(rf"\b{name}=(\S*)", self.run("login", "scontrol", "show", "job"))[1]
 
     def start_slurm(self, cores):
         """The controller is on "login", and every other host is a node."""

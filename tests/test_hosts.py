@@ -206,20 +206,20 @@ class Relaunches(HostCase):
             send(pid, signal.SIGCONT)
         self.assertIn("solved for b = 1 on aa ", self.finish(job, relaunches=1).out)
 
-    def test_a_host_that_is_down_from_the_start_uses_a_restart(self):
+    def test_a_host_that_is_down_from_the_start_is_left_out(self):
         self.cluster.crash("a")
-        job = self.finish(self.launch(2, "a,b,c", ORDINARY), 75)
+        job = self.finish(self.launch(2, "a,b", ORDINARY), 75)
         self.assertIn("host a is lost: its agent could not be started", job.err)
-        job = self.finish(self.launch(2, "a,b,c", "--restarts", 1, ORDINARY), relaunches=1)
-        self.assertIn("solved for b = 1 on bc ", job.out)
+        self.assertIn("solved for b = 1 on bc ", self.finish(self.launch(2, "a,b,c", ORDINARY)).out)
 
     @thorough
-    def test_a_launch_that_does_not_start_in_time_names_the_host(self):
+    def test_a_host_that_does_not_answer_in_time_is_named(self):
         for pid in self.cluster.services("b"):  # it takes connections, and never answers
             send(pid, signal.SIGSTOP)
-        job = self.finish(self.launch(2, "a,b,c", "--node-timeout", 1, "--restarts", 1, ORDINARY), relaunches=1)
+        job = self.finish(self.launch(2, "a,b", "--node-timeout", 1, "--restarts", 1, ORDINARY))
         self.cluster.boot("b")
-        self.assertRegex(job.err, "host b is lost: its agent did not start within 6 s\n.*launching again")
+        self.assertIn("host b is lost: its agent did not start within 6 s\n", job.err)
+        self.assertIn("solved for b = 1 on aa ", job.out)
 
     @thorough
     def test_mpiexec_does_not_start_its_daemon_in_time(self):
@@ -231,8 +231,7 @@ exec ssh "$@"
         shell.chmod(0o755)
         env = {name: shell for name in ("HYDRA_LAUNCHER_EXEC", "OMPI_MCA_plm_rsh_agent", "PRTE_MCA_plm_ssh_agent")}
         job = self.launch(2, "a,b,c", "--node-timeout", 1, "--restarts", 1, ORDINARY, env=env)
-        self.finish(job, relaunches=1)
-        self.assertRegex(job.err, r"did not start within 6 s on (a, )?b\n(.*\n)*.*launching again")
+        self.assertRegex(self.finish(job).err, r"did not start within 6 s on (a, )?b\n(.*\n)*.*uses no restart")
 
 
 class Transparency(HostCase):

@@ -16,6 +16,7 @@ needs_hydra = unittest.skipUnless(HYDRA, "is about Hydra")
 
 class Launcher(Case):
     def test_usage(self):
+        (self.dir / "hosts").write_text("# mine\na:2\nb slots=two\n")
         self.assertIn("--spares", self.succeeds(RUN, "--help").out)
         self.assertRegex(self.succeeds(RUN, "--version").out, r"rpipe-run \d+\.\d+")
         for arguments, message in ((["true"], "-n, the number of ranks, is missing"), (["-n", "2"], "program to run"),
@@ -24,7 +25,11 @@ class Launcher(Case):
                                    (["-n", "1", "--node-timeout", "1s", "true"], "--node-timeout .* not '1s'"),
                                    (["-n", "1", "--hosts", "a:2,b:x", "true"], "--hosts .* not 'b:x'"),
                                    (["-n", "1", "--transport", "quick", "true"], "fast or safe, not 'quick'"),
-                                   (["-n", "1", "--hosts", "-oX", "true"], "--hosts .* not '-oX'")):
+                                   (["-n", "1", "--hosts", "-oX", "true"], "--hosts .* not '-oX'"),
+                                   (["-n", "1", "--hostfile", "absent", "true"], "cannot read 'absent': No such"),
+                                   (["-n", "1", "--hostfile", "/dev/null", "true"], "'/dev/null' names none"),
+                                   (["-n", "1", "--hostfile", "hosts", "true"], "line 3 of 'hosts' has 'b:two'"),
+                                   (["-n", "1", "--job=", "true"], "--job needs a name")):
             self.assertEqual(self.fails(RUN, *arguments, saying=message).status, 2)
 
     def test_arguments_and_output_pass_unchanged(self):

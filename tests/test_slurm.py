@@ -121,16 +121,16 @@ class Slurm(Case):
         self.resumes("silence", script(RESUME, False, 3), "aaaccc", run)
 
     def call_the_monitor_without_the_secret(self):
-        """As another user, in the name of each host. Were a call taken for an agent's, its end would be a crash."""
+        """As another user, in the name of each host. A call that is taken gets an answer."""
         port, = re.findall(r':(\d+) .*"rpipe-run"', self.cluster.run("a", "ss", "-Hltnp"))
         self.cluster.run("c", sys.executable, "-c", f"""
 import os, socket, struct
 os.setuid(65534)
-for host in range(-1, 5):
+for host in (b"", b"a", b"b", b"d"):
     with socket.socket() as call:
         call.settimeout(10)
         call.connect(("{self.cluster.address('a')}", {port}))
-        call.send(struct.pack("Hi16s", {port}, host, bytes(16)))
+        call.send(struct.pack("16s256s", bytes(16), host))
         assert call.recv(1) == b""
 """)
 

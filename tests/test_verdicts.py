@@ -16,6 +16,8 @@ LAUNCHES = [
     (RESUME, f"{BOTH_FINISH}, output 74", ("final", 74, 0)),
     (RESUME, f"{BOTH_FINISH}, host 1", ("succeeded", 0, 3)),
     (RESUME, f"{BOTH_FINISH}, backlog, host 1", ("final", 75, 3)),
+    (RESUME, "exit 1 0 finished, host 1, pause 50000, exit 0 0 finished", ("finishing", 0, 65)),
+    (RESUME, "stalled 0 0 petsc", ("dead", 75, 0)),
     (RESUME, "exit 1 3 finished", ("failed", 3, NEVER)),  # rank 0 works on
     (RESUME, "exit 1 3 petsc", ("failed", 3, 3)),
     (RESUME, "exit 1 0 petsc", ("failed", 1, 3)),

@@ -54,6 +54,7 @@ typedef struct {
   volatile int      inCall;       /* how many MPI calls and repairs it is in */
   volatile unsigned calls, polls; /* that have returned; a poll, such as MPI_Test(), may have achieved nothing */
   volatile int      unwinding;    /* it knows of a death, and has not yet come to the repair */
+  volatile unsigned steps;        /* changes with each step of a solve that all its ranks have entered; 0 outside one */
   volatile int      outlived;     /* deaths of workers before the end of its latest solve */
 
   /* The watcher writes these. */

@@ -69,6 +69,13 @@ int RPipeWorldFindSelf(const int processes[], int count)
   return MPI_UNDEFINED;
 }
 
+void RPipeWorldShowProgress(PetscBool solving)
+{
+  static unsigned steps;
+
+  RPipeWorld.status->steps = solving ? ++steps : 0;
+}
+
 PetscBool RPipeJobWasToldToStop(void)
 {
   return (PetscBool)RPipeWorld.status->toldToStop;

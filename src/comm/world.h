@@ -29,6 +29,9 @@ void RPipeWorldSetProtected(PetscBool isProtected);
 /* Tells rpipe-run whether PETSc is running. From then on a signal that PETSc catches is a death. */
 void RPipeWorldSetInPetsc(PetscBool inPetsc);
 
+/* Shows rpipe-run that a solve has done a step, or has ended. */
+void RPipeWorldShowProgress(PetscBool solving);
+
 /* Whether rpipe-run has passed this process a signal such as TERM or USR1. An early end may then have status 0, with work left to do. */
 PetscBool RPipeJobWasToldToStop(void);
 

@@ -124,6 +124,7 @@ static PetscErrorCode Iterate(KSP ksp)
 
     RPipeCallLayers(step, ksp);
     PetscCall(Step(ksp, &cause));
+    RPipeWorldShowProgress(PETSC_TRUE);
     if (cause && !ksp->reason) PetscCall(RPipeReview(ksp, cause));
     if (cause && !ksp->reason) PetscCall(RPipeReplace(ksp));
   }
@@ -171,6 +172,7 @@ PetscErrorCode KSPSolve_RPipe(KSP ksp)
   nesting++;
   error = Solve(ksp);
   nesting--;
+  RPipeWorldShowProgress(PETSC_FALSE);
   RPipeSetStackDepth(depth);
   for (int layer = 0; layer < RPIPE_LAYER_COUNT && error; layer++) RPipeCallLayer(layer, unwind, ksp, &error);
   PetscCall(error);

@@ -2,7 +2,7 @@
   Replays the events of launches, one launch to a line of the input, and prints each one's state, its code, and when it was over.
 
   A line is WORKERS SPARES RESTARTS TUNNELLED, and then events, each of a word and three numbers:
-    exit, kill, abort, scripted (a kill below a script that goes on), vanish, signalled, stranded: PROCESS CODE PHASE
+    exit, kill, abort, scripted (a kill below a script that goes on), vanish, signalled, stranded, stalled: PROCESS CODE PHASE
     waiting: PROCESS OUTLIVED PHASE      launcher: SIGNAL SECONDS 0      agent: HOST SIGNAL 0      host: HOST COVERED 0
     mpiexec: STATUS SIGNAL 0             force, output: CODE 0 0         pause: MILLISECONDS 0 0   backlog: 0 0 0
 */
@@ -38,7 +38,8 @@ static Report Of(const Ledger *ledger, ReportKind kind, int process, int code, i
 
 static void TakeReport(Ledger *ledger, const char word[], int process, int code, int phase)
 {
-  static const char *const words[] = {"started", "waiting", "signalled", "stranded", "abort", "exit", "kill", "vanish", "scripted"};
+  static const char *const words[] = {"started", "waiting", "signalled", "stranded", "stalled",
+                                      "abort",   "exit",    "kill",      "vanish",   "scripted"};
   int                      kind    = 0;
 
   while (strcmp(word, words[kind]) != 0)
@@ -48,7 +49,7 @@ static void TakeReport(Ledger *ledger, const char word[], int process, int code,
   report.lingers = kind > REPORT_VANISHED;
   if (kind == REPORT_CHANGED) report.activity = ACTIVITY_WAITING;
   report.outlived = code;
-  LedgerTakeReport(ledger, &report);
+  LedgerTakeReport(ledger, process % 2, &report);
 }
 
 static void Take(Ledger *ledger, const char word[], int first, int second, int third)
@@ -56,7 +57,7 @@ static void Take(Ledger *ledger, const char word[], int first, int second, int t
   if (!strcmp(word, "pause")) Pause(ledger, first);
   else if (!strcmp(word, "launcher")) LedgerTakeSignal(ledger, first, second);
   else if (!strcmp(word, "agent")) LedgerTakeHostSignal(ledger, first, second);
-  else if (!strcmp(word, "host")) LedgerTakeLostHost(ledger, &ledger->job->hosts.items[first], "a test", second);
+  else if (!strcmp(word, "host")) LedgerTakeLostHost(ledger, first, "a test", second);
   else if (!strcmp(word, "mpiexec")) LedgerTakeMpiexecEnd(ledger, W_EXITCODE(first, second));
   else if (!strcmp(word, "force")) LedgerTake(ledger, EVENT_FORCE, first);
   else if (!strcmp(word, "output")) LedgerTake(ledger, EVENT_OUTPUT_LOST, first);
@@ -67,7 +68,7 @@ static void Take(Ledger *ledger, const char word[], int first, int second, int t
 int main(void)
 {
   static const char *const states[] = {"running", "finishing", "succeeded", "failed", "dead", "stopping", "stopped", "final"};
-  Host                     hosts[]  = {{.name = "a", .workers = 1}, {.name = "b", .workers = 1}};
+  Host                     hosts[]  = {{.name = "a", .workers = 1, .answer = HOST_UP}, {.name = "b", .workers = 1, .answer = HOST_UP}};
   char                     line[1024], word[16];
 
   while (fgets(line, sizeof line, stdin)) {
@@ -85,7 +86,7 @@ int main(void)
     for (int process = 0; process < job.workers + job.spares; process++) {
       const Report started = Of(&ledger, REPORT_STARTED, process, 0, process < job.workers ? 0 : RPIPE_PHASE_PROTECTED);
 
-      LedgerTakeReport(&ledger, &started);
+      LedgerTakeReport(&ledger, process % 2, &started);
     }
     while (sscanf(next += used, "%15s %d %d %d%n", word, &a, &b, &c, &used) == 4) Take(&ledger, word, a, b, c);
     Pause(&ledger, 100000);

@@ -19,6 +19,6 @@ int main(int argc, char **argv)
   if (isWatcher) return RunWatcher(argv[2], argv + 3);
   if (isStub) return RunStub(argv);
   if (argc > 2 && !strcmp(argv[1], SHIELD_FLAG)) ShieldFromWarnings(argv + 2);
-  if (argc == 3 && !strcmp(argv[1], AGENT_FLAG)) return RunAgent(atoi(argv[2]));
+  if (argc > 2 && !strcmp(argv[1], AGENT_FLAG)) return RunAgent(atoi(argv[2]), argc > 3);
   return RunLauncher(argc, argv);
 }

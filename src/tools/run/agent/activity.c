@@ -12,10 +12,14 @@ void Observe(Observer *o, const RPipeStatus *status, pid_t process)
 {
   const Observer before = *o;
 
-  if (Now() < o->nextLook || status->phase < RPIPE_PHASE_OUTSIDE) return;
+  if (Now() < o->nextLook) return;
   const ProcessState state = StateOfProcess(process);
 
-  *o = (Observer){.nextLook = Now() + LOOK_SECONDS, .calls = status->calls, .polls = status->polls, .pages = state.pages};
+  *o         = (Observer){.nextLook = Now() + LOOK_SECONDS, .calls = status->calls, .polls = status->polls, .pages = state.pages};
+  o->stopped = state.stopped;
+  o->steps   = status->steps;
+  if (o->steps && o->steps == before.steps) o->stalled = before.stalled + 1;
+  if (status->phase < RPIPE_PHASE_OUTSIDE) return;
   /* A long message that is arriving finishes no call, but fills memory. */
   if (o->calls == before.calls && o->pages == before.pages) o->still = before.still + 1;
   const bool spins = status->phase == RPIPE_PHASE_PROTECTED && o->polls - before.polls > SPINNING_POLLS;

@@ -10,9 +10,10 @@
 typedef struct {
   Activity activity;
   double   nextLook;
-  unsigned calls, polls;
+  unsigned calls, polls, steps;
+  bool     stopped;
   long     pages;
-  int      still, waiting, unwinding; /* for how many looks in a row */
+  int      still, waiting, unwinding, stalled; /* for how many looks in a row */
 } Observer;
 
 /* Looks at the rank if it is time to. */

@@ -1,13 +1,17 @@
 /*
-  The agent of one host. It takes orders only from its standard input, which is the ssh or srun that started it. The monitor only
-  ever answers heartbeats, so the agent finds out that it is cut off whichever direction has failed.
+  The agent of one host. It takes orders only from the ssh or srun that started it, or from the lifeline that this names. The
+  monitor only ever answers heartbeats, so the agent finds out that it is cut off whichever direction has failed.
 */
+#include <glob.h>
 #include <math.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/prctl.h>
+#include <sys/stat.h>
+#include <time.h>
 #include <unistd.h>
 #include "tools/run/agent/agent.h"
+#include "tools/run/agent/guard.h"
 #include "tools/run/agent/ranks.h"
 #include "tools/run/base/lifeline.h"
 #include "tools/run/base/local.h"
@@ -20,34 +24,54 @@ static const double AFTER_SIGNAL = 1;
 
 typedef struct {
   Link        link;
-  Lifeline    lifeline;
+  Pulse       pulse;
   Switchboard watchers;
   Ranks       ranks;
   const char *token;
-  double      timeout, nextHeartbeat, fenceAt, signalled;
+  double      timeout, nextHeartbeat, answered, fenceAt, signalled;
+  int         turn; /* as a guard, or 0 */
   bool        done, sweeps;
 } Agent;
 
+static double AgeOfState(const char directory[])
+{
+  glob_t      files = {0};
+  struct stat file;
+  double      age     = INFINITY;
+  char       *pattern = Text("%s/rank-[0-9]*/*", directory);
+
+  if (*directory) glob(pattern, GLOB_NOSORT, NULL, &files);
+  for (size_t i = 0; i < files.gl_pathc; i++)
+    if (!stat(files.gl_pathv[i], &file)) age = Earlier(age, difftime(time(NULL), file.st_mtime));
+  globfree(&files);
+  free(pattern);
+  return age;
+}
+
+static void TakeGreeting(Agent *agent, const Greeting *greeting)
+{
+  agent->token             = Text("%s", greeting->token);
+  agent->nextHeartbeat     = Now();
+  agent->pulse             = PulseConnect(&greeting->beat);
+  agent->watchers.listener = LocalListen(agent->token, LOCAL_AGENT); /* of several agents on one machine, the first serves all */
+  LinkSend(&agent->link, MESSAGE_HELLO, 0, &(double){AgeOfState(greeting->stateDirectory)}, sizeof(double));
+}
+
 static void TakeMessage(Agent *agent, const Message *message)
 {
-  Invitation invitation;
+  Greeting greeting;
 
-  if (message->kind == MESSAGE_HELLO) {
-    agent->token             = Text("%s", message->data);
-    agent->nextHeartbeat     = Now();
-    agent->watchers.listener = LocalListen(agent->token, LOCAL_AGENT); /* of several agents on one machine, the first serves all */
-    LinkSend(&agent->link, MESSAGE_HELLO, 0, NULL, 0);
-  }
-  if (message->kind == MESSAGE_HELLO || message->kind == MESSAGE_HEARTBEAT) agent->fenceAt = Now() + FENCE_AFTER * agent->timeout;
-  else if (message->kind == MESSAGE_END) {
+  if (message->kind == MESSAGE_HELLO && MessageRead(message, &greeting, sizeof greeting)) TakeGreeting(agent, &greeting);
+  if (message->kind == MESSAGE_HELLO || message->kind == MESSAGE_HEARTBEAT) {
+    agent->answered = Now();
+    agent->fenceAt  = Now() + FENCE_AFTER * agent->timeout;
+  } else if (message->kind == MESSAGE_END) {
     SwitchboardClose(&agent->watchers);
     LinkSend(&agent->link, MESSAGE_END, 0, NULL, 0);
     LinkFlush(&agent->link, 1);
-    LifelineLetGo(&agent->lifeline);
     agent->done   = true;
     agent->sweeps = message->number;
-  } else if (message->kind == MESSAGE_INVITATION && MessageRead(message, &invitation, sizeof invitation))
-    agent->lifeline = LifelineOpen(getenv("SLURM_LAUNCH_NODE_IPADDR"), &invitation);
+  } else if (message->kind == MESSAGE_GUARD) agent->turn = message->number;
   else if (!RanksTake(&agent->ranks, message)) SwitchboardTake(&agent->watchers, message);
 }
 
@@ -65,45 +89,59 @@ static void Turn(Agent *agent, Poller *poller, int signals)
 
   if (Now() >= agent->nextHeartbeat) {
     LinkSend(&agent->link, MESSAGE_HEARTBEAT, 0, NULL, 0);
-    LifelineKeepAlive(&agent->lifeline);
-    agent->nextHeartbeat = Now() + HEARTBEAT_PERIOD * agent->timeout;
+    const bool overdue = Now() > agent->answered + 2 * HEARTBEAT_PERIOD * agent->timeout;
+
+    if (overdue) PulseSend(&agent->pulse);
+    agent->nextHeartbeat = Now() + HEARTBEAT_PERIOD * agent->timeout / (overdue ? 4 : 1);
   }
   RanksPrepare(&agent->ranks, poller);
   SwitchboardPrepare(&agent->watchers, poller);
-  LifelinePrepare(&agent->lifeline, poller);
+  PollerAdd(poller, agent->pulse.socket, POLLIN);
   LinkPrepare(&agent->link, poller);
   PollerAdd(poller, signals, POLLIN);
-  PollerWait(poller, (agent->link.closed || agent->nextHeartbeat < agent->fenceAt ? agent->nextHeartbeat : agent->fenceAt) - Now());
+  if (!agent->link.closed) PollerLimit(poller, agent->fenceAt - Now());
+  PollerWait(poller, agent->nextHeartbeat - Now());
 
   for (int number; (number = NextSignal(signals, NULL));)
     if (IsJobSignal(number)) TakeSignal(agent, number);
-  LifelineTransfer(&agent->lifeline, poller);
+  if (PollerReady(poller, agent->pulse.socket) && PulseIsAnswered(&agent->pulse))
+    agent->fenceAt = Earlier(Now(), agent->answered + agent->timeout) + FENCE_AFTER * agent->timeout;
   SwitchboardTransfer(&agent->watchers, poller);
   LinkTransfer(&agent->link, poller);
   while (LinkNext(&agent->link, &message)) TakeMessage(agent, &message);
   RanksTransfer(&agent->ranks, poller);
 }
 
-int RunAgent(int nodeTimeout)
+int RunAgent(int nodeTimeout, bool sharesStreams)
 {
-  const int signals = OpenSignals((int[]){JOB_SIGNALS, SIGCHLD, SIGPIPE, 0});
-  Agent  agent  = {.link = LinkOpen(STDIN_FILENO, STDOUT_FILENO), .lifeline.socket = -1, .nextHeartbeat = INFINITY, .signalled = -INFINITY};
-  Poller poller = {0};
+  const int   signals    = OpenSignals((int[]){JOB_SIGNALS, SIGCHLD, SIGPIPE, 0});
+  const char *invitation = getenv(ENV_INVITATION), *node = getenv("SLURMD_NODENAME");
+  const int   lifeline = invitation && node ? LifelineCall(invitation, getenv("SLURM_LAUNCH_NODE_IPADDR"), node) : -1;
+  Agent       agent    = {.pulse.socket = -1, .nextHeartbeat = INFINITY, .signalled = -INFINITY};
+  Poller      poller   = {0};
 
+  if (lifeline < 0 && sharesStreams) return 0; /* the next try gives it streams of its own */
+  agent.link     = lifeline < 0 ? LinkOpen(STDIN_FILENO, STDOUT_FILENO) : LinkOpen(lifeline, lifeline);
   agent.watchers = (Switchboard){.upstream = &agent.link, .listener = -1};
   agent.ranks    = (Ranks){.link = &agent.link, .watchers = &agent.watchers};
   agent.timeout  = nodeTimeout ? (double)nodeTimeout : INFINITY;
-  agent.fenceAt  = Now() + START_WITHIN * agent.timeout;
+  agent.fenceAt  = Now() + SecondsToStart(agent.timeout);
   prctl(PR_SET_CHILD_SUBREAPER, 1);
   RaiseFileLimit();
   while (!agent.done && !agent.link.closed && Now() < agent.fenceAt) Turn(&agent, &poller, signals);
+  const bool bySignal = Now() < agent.signalled + AFTER_SIGNAL;
+
   /* A signal to every process also ends the remote shell. The ranks may be answering it. */
-  if (!agent.done && Now() < agent.signalled + AFTER_SIGNAL)
+  if (!agent.done && bySignal)
     for (const double end = Now() + TO_OBEY_SIGNAL; !agent.done && SwitchboardHolds(&agent.watchers, EVERY_PROCESS) && Now() < end;)
       Turn(&agent, &poller, signals);
   if (agent.done && !agent.sweeps) return 0;
   /* Its own ranks are its descendants. Those that mpiexec started are known by the token. */
   if (agent.ranks.count) EndDescendants();
   else if (agent.token) EndLaunch(agent.token);
+  const bool crashed = agent.link.closed;
+
+  LinkClose(&agent.link);
+  if (!agent.done && !bySignal && agent.turn) GuardJob(agent.turn, crashed ? 0 : OUTLIVED_OUTAGE * agent.timeout);
   return 0;
 }

@@ -2,7 +2,16 @@
 #ifndef RPIPE_RUN_AGENT_H
 #define RPIPE_RUN_AGENT_H
 
-int RunAgent(int nodeTimeout);
+#include <limits.h>
+#include "tools/run/base/pulse.h"
+
+typedef struct {
+  char token[32];
+  Beat beat;
+  char stateDirectory[PATH_MAX];
+} Greeting;
+
+int RunAgent(int nodeTimeout, bool sharesStreams);
 int RunWatcher(const char token[], char *program[]);
 
 #endif

@@ -39,9 +39,10 @@ typedef struct {
   pid_t    daemon;
   bool     tunnelled, hearsOfDeaths; /* from Hydra, by SIGUSR1 */
   Observer observer;
-  Report   told; /* the latest of REPORT_CHANGED */
-  Buffer   lost; /* an int for each process that has gone with its host */
-  bool     stranded;
+  int      stallLooks; /* after so many with no step of a solve the launch ends; or 0 */
+  Report   told;       /* the latest of REPORT_CHANGED */
+  Buffer   lost;       /* an int for each process that has gone with its host */
+  bool     stranded, suspended;
   Delivery deliveries[NSIG];
   double   signalled; /* when a signal of the job last came from outside */
   double   killAt;    /* once its daemon or the launcher is gone */
@@ -61,6 +62,7 @@ static Report Describe(const Watcher *w, ReportKind kind, int code)
                   .phase     = (RPipePhase)status->phase,
                   .workers   = status->workers,
                   .activity  = w->observer.activity,
+                  .stopped   = w->observer.stopped,
                   .usesPetsc = status->programs > 0,
                   .idle      = status->idle && (kind != REPORT_CHANGED || w->child.programState != PROGRAM_EXITED),
                   .outlived  = status->outlived};
@@ -76,12 +78,17 @@ static void Tell(Watcher *w, ReportKind kind, int code)
 
 static void TellChanges(Watcher *w)
 {
-  if (w->child.programState == PROGRAM_RUNS) Observe(&w->observer, w->child.status, w->child.program);
+  if (w->child.programState == PROGRAM_RUNS && !w->suspended) Observe(&w->observer, w->child.status, w->child.program);
   const Report now = Describe(w, REPORT_CHANGED, 0), *told = &w->told;
 
-  if (now.activity != told->activity || now.usesPetsc != told->usesPetsc || now.idle != told->idle || now.outlived != told->outlived)
+  if (now.activity != told->activity || now.usesPetsc != told->usesPetsc || now.idle != told->idle || now.stopped != told->stopped ||
+      now.outlived != told->outlived)
     Tell(w, REPORT_CHANGED, 0);
   w->told = now;
+  if (w->stallLooks && w->observer.stalled >= w->stallLooks) {
+    w->stallLooks = 0;
+    Tell(w, REPORT_STALLED, 0);
+  }
 }
 
 static void CountNews(RPipeStatus *status)
@@ -104,6 +111,7 @@ static void TakeSignal(Watcher *w, Signal received)
   if (number == SIGUSR1 && w->hearsOfDeaths && received.origin <= FROM_MPI) CountNews(w->child.status);
   if (number == SIGUSR1 && w->hearsOfDeaths && received.origin == FROM_MPI) return;
   w->dismissed |= dismissal;
+  if (number == SIGTSTP || number == SIGCONT) w->suspended = number == SIGTSTP;
   if (IsJobSignal(number)) {
     w->child.status->toldToStop = true;
     if (received.origin != FROM_MPI) w->signalled = Now();
@@ -275,16 +283,21 @@ static int CallLauncher(const char token[])
   int connection = getenv(ENV_LINK_FD) ? atoi(getenv(ENV_LINK_FD)) : LocalConnect(token, LOCAL_AGENT);
 
   if (connection < 0) connection = LocalConnect(token, LOCAL_MONITOR);
-  if (connection < 0 && getenv(ENV_INVITATION)) connection = LifelineCall(getenv(ENV_INVITATION));
+  if (connection < 0 && getenv(ENV_INVITATION)) connection = LifelineCall(getenv(ENV_INVITATION), NULL, "");
   fcntl(connection, F_SETFD, FD_CLOEXEC);
   return connection;
+}
+
+static int Number(const char variable[])
+{
+  return getenv(variable) ? atoi(getenv(variable)) : 0;
 }
 
 int RunWatcher(const char token[], char *program[])
 {
   const int   signals = OpenSignals((int[]){JOB_SIGNALS, SIGCHLD, SIGPIPE, SIGTSTP, SIGCONT, SIGABRT, SIGURG, SIGXCPU, 0});
-  const char *pmi = getenv("PMI_FD"), *inPlace = getenv(RPIPE_ENV_IN_PLACE);
-  Watcher     w = {.signals = signals, .daemon = getppid(), .pmi = pmi ? atoi(pmi) : -1, .signalled = -INFINITY, .killAt = INFINITY};
+  const char *pmi     = getenv("PMI_FD");
+  Watcher     w       = {.signals = signals, .daemon = getppid(), .pmi = pmi ? atoi(pmi) : -1, .signalled = -INFINITY, .killAt = INFINITY};
   const int   connection = OwnProcess() < 0 ? -1 : CallLauncher(token);
 
   if (connection < 0) {
@@ -293,7 +306,8 @@ int RunWatcher(const char token[], char *program[])
   }
   w.link          = LinkOpen(connection, connection);
   w.tunnelled     = getenv(ENV_LINK_FD);
-  w.hearsOfDeaths = pmi && inPlace && atoi(inPlace);
+  w.hearsOfDeaths = pmi && Number(RPIPE_ENV_IN_PLACE);
+  if (Number(RPIPE_ENV_RESTARTS_LEFT) && !Number(RPIPE_ENV_IN_PLACE)) w.stallLooks = Number(RPIPE_ENV_TIMEOUT) / LOOK_SECONDS;
   prctl(PR_SET_PDEATHSIG, SIGCHLD);
   w.child = ChildStart(token, program);
   Tell(&w, REPORT_STARTED, 0);

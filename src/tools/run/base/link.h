@@ -15,10 +15,14 @@ enum {
 /* After each: what its number and its data are. */
 typedef enum {
   /* Between the monitor and an agent. The answer to each of the first three is a message of the same kind. */
-  MESSAGE_HELLO = 'A', /* to the agent: the token */
+  MESSAGE_HELLO = 'A', /* to the agent: a Greeting; its answer: a double, the age of its host's newest state file */
   MESSAGE_HEARTBEAT,   /* from the agent */
   MESSAGE_END,         /* from the launcher to the agent; 1 if that is to end what is left of the launch */
-  MESSAGE_INVITATION,  /* from the monitor, with no answer; see lifeline.h */
+  MESSAGE_GUARD,       /* its turn; to the agent, with no answer; see guard.h */
+
+  /* From the launcher to the monitor: 1 for a tunnel; two ints for each host, its workers and spares. The answer: see lifeline.h. */
+  MESSAGE_PLACEMENT,
+  MESSAGE_INVITATION,
 
   /* Between the launcher and the watchers. Those between pass them on. */
   MESSAGE_REPORT, /* a host, once the monitor has put it in; a Report */
@@ -35,8 +39,9 @@ typedef enum {
   MESSAGE_CLOSED,       /* a stream */
 
   /* To the launcher. */
-  MESSAGE_HOST_UP,       /* a host */
+  MESSAGE_HOST_UP,       /* a host; its answer to MESSAGE_HELLO */
   MESSAGE_HOST_LOST,     /* a host; the cause */
+  MESSAGE_HOST_SILENT,   /* likewise, for one that may only be cut off */
   MESSAGE_HOST_SIGNALLED /* a host; an int, the signal that its agent has got */
 } MessageKind;
 

@@ -17,6 +17,7 @@ typedef enum {
   REPORT_CHANGED,   /* one of the fields from activity on is new */
   REPORT_SIGNALLED, /* the watcher has got the signal that the code names */
   REPORT_STRANDED,  /* it cannot do without the lost process that the code names */
+  REPORT_STALLED,   /* its solve has done no step for the timeout */
   REPORT_ABORTED,   /* the code is that of MPI_Abort() */
   REPORT_EXITED,    /* the code is its status */
   REPORT_KILLED,    /* the code is the signal, or 0 if a script has hidden it */
@@ -31,7 +32,7 @@ typedef struct {
   RPipePhase phase;
   int        workers;
   Activity   activity;
-  bool       usesPetsc, idle;
+  bool       usesPetsc, idle, stopped;
   int        outlived; /* see RPipeStatus */
 } Report;
 

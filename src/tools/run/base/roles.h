@@ -12,7 +12,7 @@
 #ifndef RPIPE_RUN_ROLES_H
 #define RPIPE_RUN_ROLES_H
 
-#define AGENT_FLAG   "--agent"      /* NODE-TIMEOUT */
+#define AGENT_FLAG   "--agent"      /* NODE-TIMEOUT [shared]: with that word it shares its streams with others */
 #define WATCHER_FLAG "--watch-rank" /* TOKEN =PROGRAM =ARGUMENT... */
 #define STUB_FLAG    "--stub"       /* likewise */
 #define SHIELD_FLAG  "--shield"     /* PROGRAM ARGUMENT...: see ShieldFromWarnings() */
@@ -20,12 +20,21 @@
 #define ENV_TOKEN      "RPIPE_LAUNCH"     /* marks a rank and whatever it starts */
 #define ENV_PATH       "RPIPE_PATH"       /* the PATH before mpiexec changed it */
 #define ENV_LINK_FD    "RPIPE_LINK_FD"    /* between a watcher and the agent that has started it */
-#define ENV_INVITATION "RPIPE_INVITATION" /* for a watcher that finds neither an agent nor the monitor on its host */
+#define ENV_INVITATION "RPIPE_INVITATION" /* see lifeline.h */
 
 /* In node timeouts. An agent gives up before its host is taken for lost, so that no rank outlives the news of its death. */
 #define HEARTBEAT_PERIOD 0.1
+#define WAIT_FOR_HOSTS   5                    /* if many are missing */
+#define OUTLIVED_OUTAGE  (WAIT_FOR_HOSTS + 2) /* the longest after which a relaunch has all hosts back */
 #define FENCE_AFTER      0.75
-#define START_WITHIN     6
+
+#define DEFAULT_NODE_TIMEOUT 60
+
+/* For the agents, and then as long for the ranks. */
+static inline double SecondsToStart(double nodeTimeout)
+{
+  return nodeTimeout > 20 ? 100 + nodeTimeout : 6 * nodeTimeout;
+}
 
 /* Seconds for a rank to answer a signal that has ended what started it. It is the default of Slurm's KillWait. */
 #define TO_OBEY_SIGNAL 30

@@ -74,11 +74,28 @@ char *Text(const char format[], ...)
   return text;
 }
 
+Secret NewSecret(void)
+{
+  Secret secret;
+
+  if (getrandom(&secret, sizeof secret, 0) != sizeof secret) Die(1, "cannot make a secret");
+  return secret;
+}
+
+/* In the same time, wherever they differ. */
+bool IsSameSecret(const Secret *one, const Secret *other)
+{
+  unsigned difference = 0;
+
+  for (size_t i = 0; i < sizeof one->bytes; i++) difference |= one->bytes[i] ^ other->bytes[i];
+  return !difference;
+}
+
 char *RandomName(void)
 {
   unsigned long long bits;
 
-  if (getrandom(&bits, sizeof bits, 0) != sizeof bits) Die(1, "cannot name the job");
+  memcpy(&bits, NewSecret().bytes, sizeof bits);
   return Text("rpipe-%016llx", bits);
 }
 
@@ -167,12 +184,19 @@ void PollerAdd(Poller *poller, int descriptor, short events)
   if (descriptor >= 0 && events) BufferAppend(&poller->wanted, &(struct pollfd){descriptor, events, 0}, sizeof(struct pollfd));
 }
 
+void PollerLimit(Poller *poller, double seconds)
+{
+  poller->haste = Later(poller->haste, LONGEST_WAIT - seconds);
+}
+
 void PollerWait(Poller *poller, double seconds)
 {
   struct pollfd *wanted = (struct pollfd *)poller->wanted.bytes;
   const size_t   count  = poller->wanted.size / sizeof *wanted;
 
-  poll(wanted, count, seconds <= 0 ? 0 : 1 + (int)(1000 * (seconds < LONGEST_WAIT ? seconds : LONGEST_WAIT)));
+  seconds = Earlier(seconds, LONGEST_WAIT - poller->haste);
+  poll(wanted, count, seconds <= 0 ? 0 : 1 + (int)(1000 * seconds));
+  poller->haste       = 0;
   poller->wanted.size = poller->ready.size = 0;
   for (size_t i = 0; i < count; i++) {
     if (!wanted[i].revents) continue;

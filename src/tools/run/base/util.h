@@ -18,6 +18,12 @@ char *Text(const char format[], ...) __attribute__((format(printf, 1, 2), return
 char *RandomName(void);
 bool  StartsWith(const char text[], const char prefix[]);
 
+typedef struct {
+  unsigned char bytes[16];
+} Secret;
+Secret NewSecret(void);
+bool   IsSameSecret(const Secret *one, const Secret *other);
+
 /* The value of the first of these environment variables that is set, or NULL. */
 const char *FirstVariable(const char *const names[]);
 
@@ -49,6 +55,11 @@ void SayInto(Buffer *queue);
 */
 double Now(void);
 
+static inline double Earlier(double one, double other)
+{
+  return one < other ? one : other;
+}
+
 static inline double Later(double one, double other)
 {
   return one > other ? one : other;
@@ -57,9 +68,11 @@ static inline double Later(double one, double other)
 /* One turn of an event loop: add the descriptors, wait, and ask which are ready. Negative descriptors are passed over. */
 typedef struct {
   Buffer wanted, ready;
+  double haste; /* by how much the next wait is shorter than the longest */
 } Poller;
 void PollerAdd(Poller *poller, int descriptor, short events);
-void PollerWait(Poller *poller, double seconds); /* for at most a fifth of a second */
+void PollerLimit(Poller *poller, double seconds); /* of the next wait */
+void PollerWait(Poller *poller, double seconds);  /* for at most a fifth of a second */
 bool PollerReady(const Poller *poller, int descriptor);
 void PollerFree(Poller *poller);
 

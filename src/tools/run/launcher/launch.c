@@ -22,12 +22,10 @@ static const double AFTER_SIGTERM = 3, AFTER_SIGTERM_AND_LOSS = 0.3;
 static const double AFTER_STOP = 2;
 /* Seconds of silence after which halted ranks have no output under way: after a failure, and after a success. And for all of it. */
 static const double QUIET = 0.05, SURELY_QUIET = 1, TO_DRAIN = 5;
+/* Seconds within which mpiexec refuses a command line. Under Slurm, a later failure with no rank started is the controller's. */
+static const double TO_REFUSE = 3;
 /* Seconds within which two signals are one: timeout(1) sends each to its child and to the group. */
 static const double SAME_SIGNAL = 0.1;
-
-typedef struct {
-  bool up, started; /* its agent; some rank there */
-} HostState;
 
 typedef struct {
   Job   *job;
@@ -40,13 +38,15 @@ typedef struct {
   int    signals, lastSignal, interrupts;
   double lastSignalTime;
 
-  Monitor    monitor;
-  char      *invitation; /* for watchers; NULL until the monitor listens */
-  HostState *hosts;
-  bool       ending;
+  Monitor monitor;
+  char   *invitation; /* for watchers; NULL until the monitor has taken the placement */
+  Survey *survey;
+  bool    placed;
+  bool    ending;
 
   pid_t  mpiexec; /* 0 before it runs, and once it has ended */
-  Family family;  /* its descendants */
+  double mpiexecBegan;
+  Family family; /* its descendants */
   bool   inputWanted, backlogLost;
 } Supervisor;
 
@@ -96,18 +96,30 @@ static void TakeSignals(Supervisor *s)
   LedgerTakeMpiexecEnd(&s->ledger, result);
 }
 
-static void LoseHost(Supervisor *s, int host, const char cause[])
+/* A host that fails a step of several may not be at fault. */
+static void LoseHost(Supervisor *s, int number, const char cause[], bool silent)
 {
-  s->job->hosts.items[host].lost = true;
-  if (!s->job->tunnelled) NoteBacklog(s);
-  LedgerTakeLostHost(&s->ledger, &s->job->hosts.items[host], cause, s->job->tunnelled && s->mpiexec);
+  Hosts     *hosts = &s->job->hosts;
+  Host      *host  = &hosts->items[number];
+  const bool known = host->lost, sharesStep = UsesSrun(s->job) && HostsInStep(hosts, host->step) > 1;
+
+  if (!known) host->silent = silent;
+  host->answer = HOST_MISSING;
+  if (!s->placed && (sharesStep || s->job->mayLackShell)) return;
+  host->lost = true;
+  if (sharesStep) host->step = ++hosts->steps;
+  if (!s->placed) {
+    if (!known) Say("host %s is lost: %s", host->name, cause);
+    return;
+  }
+  if (!s->job->tunnelled && HostIsUsed(host)) NoteBacklog(s);
+  LedgerTakeLostHost(&s->ledger, number, known ? NULL : cause, s->job->tunnelled && s->mpiexec);
 }
 
 static void TakeReport(Supervisor *s, int host, const Report *report)
 {
-  LedgerTakeReport(&s->ledger, report);
+  LedgerTakeReport(&s->ledger, host, report);
   if (report->kind != REPORT_STARTED) return;
-  if (host != NO_HOST) s->hosts[host].started = true;
   s->inputWanted |= !report->process;
   /* mpiexec may end before its daemons and remote shells do. */
   if (s->mpiexec && (!report->process || !s->ledger.count[STANDING_ABSENT])) FamilyAdd(&s->family, s->mpiexec);
@@ -119,12 +131,15 @@ static void TakeMessages(Supervisor *s)
   const bool wasOpen = !link->closed;
   Message    message;
   Report     report;
+  double     age;
 
   LinkTransfer(link, &s->poller);
   while (LinkNext(link, &message)) {
     if (message.kind == MESSAGE_INVITATION) s->invitation = Text("%s", message.data);
-    else if (message.kind == MESSAGE_HOST_UP) s->hosts[message.number].up = true;
-    else if (message.kind == MESSAGE_HOST_LOST) LoseHost(s, message.number, message.data);
+    else if (message.kind == MESSAGE_HOST_UP && MessageRead(&message, &age, sizeof age)) {
+      if (!s->placed && !s->ending) SurveyTakeAnswer(s->survey, &s->job->hosts.items[message.number], age);
+    } else if (message.kind == MESSAGE_HOST_LOST || message.kind == MESSAGE_HOST_SILENT)
+      LoseHost(s, message.number, message.data, message.kind == MESSAGE_HOST_SILENT);
     else if (message.kind == MESSAGE_HOST_SIGNALLED) LedgerTakeHostSignal(&s->ledger, message.number, MessageInt(&message));
     else if (MessageRead(&message, &report, sizeof report)) TakeReport(s, message.number, &report);
   }
@@ -157,11 +172,51 @@ static void Turn(Supervisor *s, double deadline)
   TakeMessages(s);
 }
 
-static bool AwaitsAgents(const Supervisor *s)
+static bool IsRunning(const Supervisor *s)
 {
-  for (int host = 0; s->job->remoteShell && host < s->job->hosts.count; host++)
-    if (HostIsUsed(&s->job->hosts.items[host]) && !s->hosts[host].up) return true;
-  return !s->invitation;
+  return s->ledger.verdict.state == STATE_RUNNING;
+}
+
+/* Such a job ran before there were agents for it, and must still. */
+static bool LacksShell(Job *job)
+{
+  bool reached = false, failed = false;
+
+  for (const Host *host = job->hosts.items; job->mayLackShell && host < job->hosts.items + job->hosts.count; host++) {
+    if (HostIsLocal(host)) continue;
+    reached |= host->answer == HOST_UP;
+    failed |= host->answer == HOST_MISSING;
+  }
+  job->mayLackShell &= !reached && !failed;
+  return failed && !reached;
+}
+
+static void SurveyHosts(Supervisor *s)
+{
+  Finding finding = SURVEY_WAIT;
+
+  while (IsRunning(s) && finding == SURVEY_WAIT) {
+    if (LacksShell(s->job)) {
+      PlanWithoutAgents(s->job);
+      finding = SURVEY_AGAIN;
+    } else if ((finding = SurveyJudge(s->survey, s->job)) == SURVEY_WAIT) Turn(s, Now() + QUIET);
+  }
+  if (finding == SURVEY_AGAIN || finding == SURVEY_GIVE_UP)
+    LedgerTake(&s->ledger, finding == SURVEY_AGAIN ? EVENT_NO_START : EVENT_GIVE_UP, RPIPE_GAVE_UP_STATUS);
+}
+
+static void PlaceRanks(Supervisor *s)
+{
+  const Hosts *hosts  = &s->job->hosts;
+  Buffer       counts = {0};
+
+  PlanLaunch(s->job);
+  s->placed = true;
+  for (const Host *host = hosts->items; host < hosts->items + hosts->count; host++)
+    BufferAppend(&counts, (int[]){host->workers, host->spares}, 2 * sizeof(int));
+  LinkSend(&s->monitor.link, MESSAGE_PLACEMENT, s->job->tunnelled, counts.bytes, counts.size);
+  free(counts.bytes);
+  while (IsRunning(s) && !s->invitation) Turn(s, INFINITY);
 }
 
 /* In a process group of its own, so that a signal to the launcher's reaches the ranks only once. */
@@ -188,32 +243,37 @@ static void StartMpiexec(Supervisor *s)
   Close(&input);
 }
 
-/* If no rank has started at all, mpiexec may be the cause, or any host: none is then left out of the next launch. */
-static void FailLateStart(Supervisor *s, int seconds)
+/* If no rank has started at all, mpiexec may be the cause, or any host: none then goes last in the next launch. */
+static void FailLateStart(Supervisor *s, double seconds)
 {
-  const bool  someStarted = s->ledger.count[STANDING_ABSENT] < s->job->workers + s->job->spares;
-  const char *late        = "";
+  const int   processes = s->job->workers + s->job->spares;
+  const char *late      = "";
 
-  for (int host = 0; host < s->job->hosts.count; host++) {
-    if (!s->hosts[host].up || s->hosts[host].started || s->job->hosts.items[host].lost) continue;
-    late = Text("%s%s %s", late, *late ? "," : " on", s->job->hosts.items[host].name);
-    if (someStarted && !s->job->mpiexecPlaces) LoseHost(s, host, "no rank has started there");
+  for (int number = 0; number < s->job->hosts.count; number++) {
+    Host *host    = &s->job->hosts.items[number];
+    bool  started = false;
+
+    for (int process = 0; process < processes; process++) started |= s->ledger.processes[process].host == number;
+    if (started || host->lost || !HostIsUsed(host)) continue;
+    late = Text("%s%s %s", late, *late ? "," : " on", host->name);
+    if (s->ledger.count[STANDING_ABSENT] < processes && !s->job->mpiexecPlaces) host->troubles += 2;
   }
-  Say("the launch did not start within %d s%s", seconds, late);
+  Say("the launch did not start within %g s%s", seconds, late);
   LedgerTake(&s->ledger, EVENT_DEATH, RPIPE_GAVE_UP_STATUS);
 }
 
 static void RunMpiexec(Supervisor *s)
 {
-  const int    toStart  = s->job->remoteShell ? START_WITHIN * s->job->nodeTimeout : 0;
-  const double deadline = toStart ? Now() + toStart : INFINITY;
+  const double toStart = s->job->remoteShell && s->job->nodeTimeout ? SecondsToStart(s->job->nodeTimeout) : INFINITY;
+
+  s->mpiexecBegan = Now();
 
   StartMpiexec(s);
   while (!LedgerIsOver(&s->ledger)) {
     Turn(s, Later(s->ledger.verdict.deadline, Now() + 0.01));
     /* A rank that runs unwatched never reports. */
-    s->inputWanted |= Now() > deadline - toStart + TO_DRAIN;
-    if (s->ledger.count[STANDING_ABSENT] && s->ledger.verdict.state == STATE_RUNNING && Now() > deadline) FailLateStart(s, toStart);
+    s->inputWanted |= Now() > s->mpiexecBegan + TO_DRAIN;
+    if (s->ledger.count[STANDING_ABSENT] && IsRunning(s) && Now() > s->mpiexecBegan + toStart) FailLateStart(s, toStart);
   }
   InputDisconnect(s->input);
 }
@@ -284,23 +344,38 @@ static void EndProcesses(Supervisor *s)
   OutputDisconnect(&s->output, SOURCE_REMARKS);
 }
 
-Verdict Launch(Job *job, Input *input, int signals)
+static void RetryIfUnstarted(Supervisor *s)
 {
-  Supervisor s = {.job = job, .input = input, .token = RandomName(), .ledger = LedgerOpen(job), .signals = signals};
+  const Ledger *ledger = &s->ledger;
+  const int     absent = ledger->count[STANDING_ABSENT];
+  const bool    slowController =
+    UsesSrun(s->job) && absent == s->job->workers + s->job->spares && ledger->mpiexecEnded > s->mpiexecBegan + TO_REFUSE;
+  const bool failed = ledger->verdict.state == STATE_DEAD || (ledger->verdict.state == STATE_FAILED && slowController);
 
-  s.hosts = Allocate(job->hosts.count, sizeof(HostState));
+  if (!failed || !absent || !s->job->remoteShell || !s->job->restarts || ledger->usesPetsc || ledger->killedBy) return;
+  if (!SurveyMayGoOn(s->survey, s->job)) LedgerTake(&s->ledger, EVENT_GIVE_UP, RPIPE_GAVE_UP_STATUS);
+  else if (LedgerTake(&s->ledger, EVENT_NO_START, RPIPE_GAVE_UP_STATUS)) Say("trying again, which uses no restart");
+}
+
+Verdict Launch(Job *job, Input *input, int signals, Survey *survey)
+{
+  Supervisor s = {.job = job, .input = input, .token = RandomName(), .ledger = LedgerOpen(job), .signals = signals, .survey = survey};
+
   OutputOpen(&s.output);
+  SurveyBegin(survey, job);
   s.monitor = StartMonitor(job, s.token, OutputConnect(&s.output, SOURCE_REMARKS));
-  while (AwaitsAgents(&s) && s.ledger.verdict.state == STATE_RUNNING) Turn(&s, INFINITY);
-  if (s.ledger.verdict.state == STATE_RUNNING) RunMpiexec(&s);
+  SurveyHosts(&s);
+  if (IsRunning(&s)) PlaceRanks(&s);
+  if (IsRunning(&s)) RunMpiexec(&s);
   EndProcesses(&s);
   LedgerSettle(&s.ledger, s.backlogLost);
+  RetryIfUnstarted(&s);
+  while (s.ledger.verdict.state == STATE_UNSTARTED && Now() < survey->began + survey->pause) Turn(&s, INFINITY);
   for (const double began = Now(); OutputIsPending(&s.output) && MayWaitForReader(&s, began);) Turn(&s, INFINITY);
   OutputClose(&s.output);
   PollerFree(&s.poller);
   free(s.family.members.bytes);
   free(s.invitation);
-  free(s.hosts);
   free(s.token);
   return LedgerClose(&s.ledger);
 }

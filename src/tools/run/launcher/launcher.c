@@ -30,8 +30,10 @@ int RunLauncher(int argc, char **argv)
   const int signals = OpenLauncherSignals();
 
   for (job.restartsLeft = job.restarts;; job.restartsLeft--) {
-    PlanLaunch(&job);
-    verdict = Launch(&job, &input, signals);
+    Survey survey = SurveyOpen();
+
+    do verdict = Launch(&job, &input, signals, &survey);
+    while (verdict.state == STATE_UNSTARTED && InputRewind(&input));
     if (verdict.state != STATE_DEAD || !job.restarts) break;
     if (!job.restartsLeft) Say("no restart is left");
     if (!job.restartsLeft || !InputRewind(&input)) break;

@@ -3,8 +3,8 @@
 #define RPIPE_RUN_LAUNCHER_H
 
 #include "tools/run/launcher/input.h"
+#include "tools/run/launcher/survey.h"
 #include "tools/run/launcher/verdict.h"
-#include "tools/run/start/job.h"
 
 enum {
   STATUS_USAGE = 2
@@ -13,8 +13,8 @@ enum {
 /* launcher.c: the loop over launches. Returns the exit status. */
 int RunLauncher(int argc, char **argv);
 
-/* launch.c: runs the job once, and marks the hosts that it loses. */
-Verdict Launch(Job *job, Input *input, int signals);
+/* launch.c: tries to run the job once, and marks the hosts that it loses. STATE_UNSTARTED asks for another try. */
+Verdict Launch(Job *job, Input *input, int signals, Survey *survey);
 
 /* options.c */
 typedef struct {
@@ -26,6 +26,7 @@ Options ParseCommandLine(int argc, char **argv);
 /* plan.c: how the job is run, and where its next launch goes. */
 Job  PlanJob(const Options *options);
 void PlanLaunch(Job *job);
+void PlanWithoutAgents(Job *job);
 
 /* program.c */
 typedef enum {

@@ -43,6 +43,7 @@ Ledger LedgerOpen(const Job *job)
   l.processes              = Allocate(Processes(&l), sizeof(Entry));
   l.hostWaves              = Allocate(job->hosts.count, sizeof(double));
   l.count[STANDING_ABSENT] = Processes(&l);
+  for (int process = 0; process < Processes(&l); process++) l.processes[process].host = NO_HOST;
   return l;
 }
 
@@ -75,7 +76,7 @@ static void JoinWave(Ledger *l, int number)
   int hosts = 0;
 
   if (l->wave.number == number && l->now < l->wave.began + WAVE_SECONDS) return;
-  for (int host = 0; host < l->job->hosts.count; host++) hosts += HostIsUsed(&l->job->hosts.items[host]) && !l->job->hosts.items[host].lost;
+  for (int host = 0; host < l->job->hosts.count; host++) hosts += l->job->hosts.items[host].answer == HOST_UP;
   l->wave =
     (Wave){.number = number, .began = l->now, .processesLeft = l->count[STANDING_WORKING] + l->count[STANDING_ABSENT], .hostsLeft = hosts};
 }
@@ -118,6 +119,11 @@ static void Move(Ledger *l, Entry *process, Standing standing)
   l->changed        = l->now;
 }
 
+static void Blame(const Ledger *l, const Entry *process, int troubles)
+{
+  if (process->host != NO_HOST) l->job->hosts.items[process->host].troubles += troubles;
+}
+
 static void TakeCoveredDeath(Ledger *l, Entry *process, bool idle)
 {
   l->workerDeaths += !idle;
@@ -140,13 +146,16 @@ static void TakeDeath(Ledger *l, Entry *process, const Report *report)
     if (IsIn(l, STATE_RUNNING)) Say("process %d %s; the others go on", report->process, how);
     if (IsIn(l, STATE_RUNNING) && report->scripted && !report->idle)
       Say("warning: the script of process %d goes on too early, and no other script takes its rank", report->process);
+    Blame(l, process, 1);
     TakeCoveredDeath(l, process, report->idle);
   } else {
     const bool inPlace =
       report->phase == RPIPE_PHASE_OUTSIDE || (report->phase > RPIPE_PHASE_OUTSIDE && l->job->inPlace && report->workers);
 
-    if (LedgerTake(l, event, 128 + number) && IsIn(l, STATE_DEAD))
+    if (LedgerTake(l, event, 128 + number) && IsIn(l, STATE_DEAD)) {
       Say("process %d %s%s", report->process, how, inPlace ? " outside a protected solve" : "");
+      Blame(l, process, 1);
+    }
     if (!report->lingers) Move(l, process, STANDING_GONE);
   }
   free(how);
@@ -188,14 +197,15 @@ static void TakeChange(Ledger *l, Entry *process, const Report *report)
 static void CheckForEnd(Ledger *l)
 {
   if (l->count[STANDING_ABSENT] || l->count[STANDING_WORKING]) return;
-  if (l->count[STANDING_ENDED] == Processes(l)) LedgerTake(l, EVENT_ALL_SUCCEEDED, 0);
+  if (l->count[STANDING_ENDED] == Processes(l))
+    LedgerTake(l, l->hostLost ? EVENT_WORKERS_SUCCEEDED : EVENT_ALL_SUCCEEDED, 0); /* mpiexec may wait for that host */
   else if (l->finished && l->finished == l->workers) LedgerTake(l, EVENT_WORKERS_SUCCEEDED, 0);
   /* Where watchers have only vanished, mpiexec knows why. */
   if ((l->workerDeaths || l->count[STANDING_IDLE]) && LedgerTake(l, EVENT_NO_WORKER, RPIPE_GAVE_UP_STATUS) && IsIn(l, STATE_DEAD))
     Say("the job was lost before the program finished: %s died", l->finished ? "a worker" : "every rank");
 }
 
-void LedgerTakeReport(Ledger *l, const Report *report)
+void LedgerTakeReport(Ledger *l, int host, const Report *report)
 {
   if (report->process < 0 || report->process >= Processes(l) || l->processes[report->process].standing >= STANDING_ENDED) return;
   Entry *process = &l->processes[report->process];
@@ -204,6 +214,7 @@ void LedgerTakeReport(Ledger *l, const Report *report)
   switch (report->kind) {
   case REPORT_STARTED:
   case REPORT_CHANGED:
+    process->host = host;
     TakeChange(l, process, report);
     return;
   case REPORT_SIGNALLED:
@@ -212,6 +223,10 @@ void LedgerTakeReport(Ledger *l, const Report *report)
   case REPORT_STRANDED:
     if (LedgerTake(l, EVENT_ECHO, RPIPE_GAVE_UP_STATUS) && IsIn(l, STATE_DEAD))
       Say("process %d was lost outside a protected solve", report->code);
+    return;
+  case REPORT_STALLED:
+    if (LedgerTake(l, EVENT_DEATH, RPIPE_GAVE_UP_STATUS) && IsIn(l, STATE_DEAD))
+      Say("the solve has made no progress for %d s (rpipe-run --timeout)", l->job->timeout);
     return;
   case REPORT_ABORTED:
   case REPORT_EXITED:
@@ -228,12 +243,27 @@ void LedgerTakeReport(Ledger *l, const Report *report)
   CheckForEnd(l);
 }
 
-void LedgerTakeLostHost(Ledger *l, const Host *host, const char cause[], bool covered)
+/* Whether the launch still needs a host: not one that stands by, nor one whose ranks have all exited. */
+static bool Needs(const Ledger *l, int host)
 {
-  l->hostLost = true;
-  NoteBreak(l);
-  if (!IsIn(l, STATE_STOPPING) && !IsIn(l, STATE_STOPPED)) Say("host %s is lost: %s", host->name, cause);
-  if (!covered || !IsIn(l, STATE_RUNNING)) LedgerTake(l, EVENT_HOST_LOST, RPIPE_GAVE_UP_STATUS);
+  const Host *given = &l->job->hosts.items[host];
+  int         ended = 0;
+
+  for (const Entry *process = l->processes; process < l->processes + Processes(l); process++) {
+    if (process->host == host && process->standing != STANDING_ENDED) return true;
+    ended += process->host == host;
+  }
+  return given->mayBeUsed ? l->count[STANDING_ABSENT] : ended < given->workers + given->spares;
+}
+
+void LedgerTakeLostHost(Ledger *l, int host, const char cause[], bool covered)
+{
+  const Host *lost = &l->job->hosts.items[host];
+
+  l->hostLost |= HostIsUsed(lost);
+  if (HostIsUsed(lost)) NoteBreak(l);
+  if (cause && !IsIn(l, STATE_STOPPING) && !IsIn(l, STATE_STOPPED)) Say("host %s is lost: %s", lost->name, cause);
+  if (HostIsUsed(lost) && (!IsIn(l, STATE_RUNNING) || (!covered && Needs(l, host)))) LedgerTake(l, EVENT_HOST_LOST, RPIPE_GAVE_UP_STATUS);
 }
 
 void LedgerTakeMpiexecEnd(Ledger *l, int result)
@@ -298,6 +328,8 @@ void LedgerSettle(Ledger *l, bool backlog)
 
   if (HasSucceeded(l) && l->job->stateDirectory && !l->usesPetsc)
     Say("warning: this job was not protected: no process has loaded RPipe; a script that sets PETSC_OPTIONS must add to it");
+  for (const Entry *process = l->processes; IsIn(l, STATE_DEAD) && process < l->processes + Processes(l); process++)
+    if (process->latest.stopped) Blame(l, process, 2);
   if (IsIn(l, STATE_STOPPING)) LedgerTake(l, EVENT_FORCE, 0);
   else if (HasSucceeded(l)) {
     /* After a death mpiexec fails for no further reason. */

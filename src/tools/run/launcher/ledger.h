@@ -2,6 +2,7 @@
 #ifndef RPIPE_RUN_LEDGER_H
 #define RPIPE_RUN_LEDGER_H
 
+#include "tools/run/base/link.h"
 #include "tools/run/base/report.h"
 #include "tools/run/launcher/verdict.h"
 #include "tools/run/start/job.h"
@@ -17,6 +18,7 @@ typedef enum {
 
 typedef struct {
   Standing standing;
+  int      host; /* whose agent has passed its reports on, or NO_HOST */
   Report   latest;
   double   wave; /* the start of the latest that has reached it */
 } Entry;
@@ -54,7 +56,7 @@ typedef struct {
 
 Ledger LedgerOpen(const Job *job);
 
-void LedgerTakeReport(Ledger *ledger, const Report *report);
+void LedgerTakeReport(Ledger *ledger, int host, const Report *report);
 void LedgerTakeHostSignal(Ledger *ledger, int host, int number);
 void LedgerTakeMpiexecEnd(Ledger *ledger, int result);
 
@@ -62,7 +64,7 @@ void LedgerTakeMpiexecEnd(Ledger *ledger, int result);
 void LedgerTakeSignal(Ledger *ledger, int number, double seconds);
 
 /* With covered, the ranks that are left decide whether they can go on. */
-void LedgerTakeLostHost(Ledger *ledger, const Host *host, const char cause[], bool covered);
+void LedgerTakeLostHost(Ledger *ledger, int host, const char cause[], bool covered); /* the cause is NULL if it is no news */
 
 /* For what the caller has found and named itself. Returns whether the state has changed. */
 bool LedgerTake(Ledger *ledger, Event event, int code);

@@ -1,14 +1,13 @@
+#include <errno.h>
 #include <getopt.h>
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <rpipe.h>
+#include "tools/run/base/roles.h"
 #include "tools/run/launcher/launcher.h"
-
-enum {
-  DEFAULT_NODE_TIMEOUT = 10
-};
+#include "tools/run/start/sources.h"
 
 static const char usage[] = "Usage: rpipe-run -n N [OPTIONS] PROGRAM [ARGS...]\n"
                             "Runs a PETSc program on N ranks with RPipe loaded, so that it can outlive deaths.\n"
@@ -25,7 +24,8 @@ static const char usage[] = "Usage: rpipe-run -n N [OPTIONS] PROGRAM [ARGS...]\n
                             "  -n N                    ranks that work\n"
                             "  --hosts LIST            as in a:2,b:2 (this machine, or the batch job's nodes);\n"
                             "                          those that are not needed stand by\n"
-                            "  --node-timeout SECONDS  a host that is so long silent is lost; 0 is never (10)\n"
+                            "  --hostfile FILE         the same, from a file in MPICH's or Open MPI's form\n"
+                            "  --node-timeout SECONDS  a host that is so long silent is lost; 0 is never (60)\n"
                             "  --mpiexec-arg ARG       one more argument for mpiexec; may be repeated\n"
                             "  --help, --version\n"
                             "The status is 0 exactly when the program succeeded, whatever died on the way.\n";
@@ -56,13 +56,30 @@ static Hosts HostList(const char text[])
   RefuseUsage();
 }
 
+static Hosts HostFile(const char path[])
+{
+  Hosts       hosts = {0};
+  FILE       *file  = fopen(path, "re");
+  int         line;
+  const char *wrong = file ? HostsRead(&hosts, file, &line) : NULL;
+
+  if (!file || ferror(file)) Say("--hostfile cannot read '%s': %s", path, strerror(errno));
+  else if (wrong) Say("--hostfile needs lines like name, name:4 or name slots=4, and line %d of '%s' has '%s'", line, path, wrong);
+  else if (!hosts.count) Say("--hostfile needs a host, and '%s' names none", path);
+  else if (!fclose(file)) return hosts;
+  RefuseUsage();
+}
+
 Options ParseCommandLine(int argc, char **argv)
 {
   static const struct option known[] = {
-    {"spares", required_argument, NULL, 's'},  {"restarts", required_argument, NULL, 'r'},  {"state-dir", required_argument, NULL, 'd'},
-    {"job", required_argument, NULL, 'j'},     {"hosts", required_argument, NULL, 'H'},     {"node-timeout", required_argument, NULL, 'N'},
-    {"timeout", required_argument, NULL, 't'}, {"transport", required_argument, NULL, 'T'}, {"mpiexec-arg", required_argument, NULL, 'm'},
-    {"help", no_argument, NULL, 'h'},          {"version", no_argument, NULL, 'v'},         {NULL, 0, NULL, 0}};
+    {"spares", required_argument, NULL, 's'},      {"restarts", required_argument, NULL, 'r'},
+    {"state-dir", required_argument, NULL, 'd'},   {"job", required_argument, NULL, 'j'},
+    {"hosts", required_argument, NULL, 'H'},       {"host", required_argument, NULL, 'H'}, /* which --hostfile would make ambiguous */
+    {"hostfile", required_argument, NULL, 'F'},    {"node-timeout", required_argument, NULL, 'N'},
+    {"timeout", required_argument, NULL, 't'},     {"transport", required_argument, NULL, 'T'},
+    {"mpiexec-arg", required_argument, NULL, 'm'}, {"help", no_argument, NULL, 'h'},
+    {"version", no_argument, NULL, 'v'},           {NULL, 0, NULL, 0}};
   Job job = {.spares = -1, .timeout = RPIPE_DEFAULT_TIMEOUT, .nodeTimeout = DEFAULT_NODE_TIMEOUT};
 
   const char *transport = NULL;
@@ -77,6 +94,7 @@ Options ParseCommandLine(int argc, char **argv)
     else if (option == 'd') job.stateDirectory = optarg;
     else if (option == 'j') job.givenName = optarg;
     else if (option == 'H') job.hosts = HostList(optarg);
+    else if (option == 'F') job.hosts = HostFile(optarg);
     else if (option == 'm') AddWord(&job.mpiexecArguments, optarg);
     else if (option == '?') RefuseUsage();
     else exit(fputs(option == 'h' ? usage : "rpipe-run " RPIPE_VERSION "\n", stdout) < 0);

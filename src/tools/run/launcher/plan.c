@@ -1,8 +1,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 #include "tools/run/launcher/launcher.h"
 #include "tools/run/start/command.h"
+#include "tools/run/start/sources.h"
 
 /* Recovery in place costs MPI its fast transports, which a job that only resumes, or cannot recover, should keep. */
 static void ChooseInPlace(Job *job, bool sparesGiven)
@@ -18,6 +20,18 @@ static void ChooseInPlace(Job *job, bool sparesGiven)
   else if (kind == PROGRAM_UNKNOWN) job->inPlace = sparesGiven && job->hosts.count > 1 ? IN_PLACE_ON : IN_PLACE_OFFERED;
 }
 
+static void WarnOfNoAgents(const Job *job, const char why[])
+{
+  if (job->restarts) Say("warning: a silent host will not be noticed, and a relaunch goes back to the same hosts: %s", why);
+}
+
+void PlanWithoutAgents(Job *job)
+{
+  WarnOfNoAgents(job, "ssh does not reach them");
+  job->remoteShell = NULL;
+  job->hosts.count = 0; /* mpiexec knows them */
+}
+
 static void FindHosts(Job *job, bool hostsGiven)
 {
   const Starter *starter = TheStarter();
@@ -28,10 +42,16 @@ static void FindHosts(Job *job, bool hostsGiven)
     exit(STATUS_USAGE);
   }
   if (!hostsGiven && !listed) HostsFromSlurm(&job->hosts);
+  if (!hostsGiven && !listed && !job->hosts.count) {
+    HostsFromPBSOrLSF(&job->hosts);
+    job->mayLackShell = job->hosts.count > 0;
+  }
   if (!hostsGiven && job->hosts.count == 1 && HostIsLocal(job->hosts.items)) job->hosts.count = 0;
   job->onOneMachine  = !hostsGiven && !listed && !job->mpiexecArguments.count && !getenv("SLURM_JOB_ID") && !InOtherBatchSystem();
   job->mpiexecPlaces = listed || HasArgument(job, starter->placingOptions);
   if (job->hosts.count && !(job->hosts.count == 1 && HostIsLocal(job->hosts.items))) job->remoteShell = starter->remoteShell(job);
+  if (!job->remoteShell && (listed || job->hosts.count > 1 || (InOtherBatchSystem() && !job->mayLackShell)))
+    WarnOfNoAgents(job, listed ? "mpiexec itself is given them; use --hostfile" : "agents are started only by ssh and by srun");
 }
 
 Job PlanJob(const Options *options)
@@ -39,6 +59,12 @@ Job PlanJob(const Options *options)
   Job job = options->job;
 
   job.name = RandomName();
+  if (job.stateDirectory) {
+    char *here = getcwd(NULL, 0);
+
+    job.statePath = *job.stateDirectory == '/' || !here ? job.stateDirectory : Text("%s/%s", here, job.stateDirectory);
+    free(here);
+  }
   FindHosts(&job, options->hostsGiven);
   ChooseInPlace(&job, options->sparesGiven);
   return job;
@@ -83,12 +109,7 @@ void PlanLaunch(Job *job)
   Hosts     *hosts     = &job->hosts;
   const bool mayTunnel = job->inPlace == IN_PLACE_ON && job->remoteShell && !job->mpiexecPlaces;
 
-  if (hosts->count && HostsLost(hosts) == hosts->count) {
-    Say("every host has been lost; trying them all again");
-    for (int host = 0; host < hosts->count; host++) hosts->items[host].lost = false;
-  }
   if (hosts->count) HostsPlace(hosts, job->workers, job->spares, mayTunnel);
-  /* Any host may then get ranks, so each needs an agent. */
   for (int host = 0; host < hosts->count; host++) hosts->items[host].mayBeUsed = job->mpiexecPlaces && !hosts->items[host].lost;
   job->tunnelled = mayTunnel && HostsWithWorkers(hosts) > 1;
   WarnOfPlacement(job);

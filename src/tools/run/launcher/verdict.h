@@ -13,6 +13,7 @@ typedef enum {
   STATE_STOPPING,  /* the job has got a signal to stop, and the program has its say */
   STATE_STOPPED,   /* by that signal */
   STATE_FINAL,     /* an error that nothing can turn into a relaunch */
+  STATE_UNSTARTED, /* the program has not run, and another try uses no restart */
   STATE_COUNT
 } State;
 
@@ -31,6 +32,8 @@ typedef enum {
   EVENT_STOP,           /* a signal to the whole job */
   EVENT_FORCE,          /* a second Ctrl-C, or the time for the first is up */
   EVENT_OUTPUT_LOST,
+  EVENT_NO_START, /* and there is time for another try */
+  EVENT_GIVE_UP,  /* there is none */
   EVENT_COUNT
 } Event;
 

@@ -14,8 +14,8 @@ typedef struct {
 } Monitor;
 
 /*
-  It takes over the descriptor, as the standard error of itself and its remote shells. It first sends MESSAGE_INVITATION, with the
-  text for ENV_INVITATION. After MESSAGE_END, or when the link closes, each host answers or is reported lost, and the monitor ends.
+  It takes over the descriptor, as the standard error of itself and its remote shells.
+  After MESSAGE_END, or when the link closes, each host answers or is reported lost, and the monitor ends.
 */
 Monitor StartMonitor(const Job *job, const char token[], int errors);
 

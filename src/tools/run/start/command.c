@@ -71,7 +71,7 @@ void ExecuteMpiexec(const Job *job, const char token[], const char invitation[])
   Words         *words   = &command.words;
 
   /* A step that was on a lost node keeps its cores until Slurm gives that node up. */
-  if (getenv("SLURM_JOB_ID") && job->restartsLeft < job->restarts) setenv("SLURM_OVERLAP", "1", 1);
+  if (getenv("SLURM_JOB_ID") && (job->restartsLeft < job->restarts || job->hosts.steps)) setenv("SLURM_OVERLAP", "1", 1);
   AddWord(words, RPIPE_MPIEXEC);
   starter->addOptions(&command);
   ExportSettings(&command, invitation);
@@ -107,25 +107,29 @@ static void ForgetStepOptions(void)
   }
 }
 
-void ExecuteAgent(const Job *job, const Host *host)
+void ExecuteAgents(const Job *job, const Host *host, const char invitation[])
 {
-  Words words = {0};
+  const int count = UsesSrun(job) ? HostsInStep(&job->hosts, host->step) : 1;
+  Words     words = {0};
 
   /* The terminal's signals are for the launcher. ssh stays in its process group, where it can ask for a password. */
-  if (!strcmp(job->remoteShell, SHELL_SRUN)) {
+  if (UsesSrun(job)) {
     setpgid(0, 0);
-    /* A step of its own for each node, so that it is the only one to end with that node. Its ranks may use all of the job's share. */
-    AddWords(&words, LIST("srun", "--overlap", "--whole", "--mem=0", "--cpu-bind=none", "--mpi=none", "--nodes=1", "--ntasks=1",
-                          "--ntasks-per-node=1", "--quiet", "--job-name=rpipe-agent", Text("--nodelist=%s", host->name), OwnPath()));
+    /* The step outlives the loss of a node, and its ranks may use all of the job's share. */
+    AddWords(&words, LIST("srun", "--overlap", "--whole", "--mem=0", "--cpu-bind=none", "--mpi=none", "--no-kill", "--kill-on-bad-exit=0",
+                          "--wait=0", Text("--nodes=%d", count), Text("--ntasks=%d", count), "--ntasks-per-node=1", "--quiet",
+                          "--job-name=rpipe-agent", Text("--nodelist=%s", HostsStepList(&job->hosts, host->step)), OwnPath()));
+    setenv(ENV_INVITATION, invitation, 1);
     ForgetStepOptions();
   } else if (!strcmp(job->remoteShell, SHELL_FORK) || HostIsLocal(host)) {
     setpgid(0, 0);
     AddWord(&words, OwnPath());
   } else {
     AddSplit(&words, job->remoteShell, " ");
+    if (job->mayLackShell && !strcmp(words.items[0], "ssh")) AddWord(&words, "-oBatchMode=yes");
     AddWords(&words, LIST(host->name, "exec", QuotedForShell(OwnPath())));
     for (const int *number = (const int[]){JOB_SIGNALS, SIGTSTP, 0}; *number; number++) signal(*number, SIG_IGN);
   }
-  AddWords(&words, LIST(AGENT_FLAG, Text("%d", job->nodeTimeout)));
+  AddWords(&words, LIST(AGENT_FLAG, Text("%d", job->nodeTimeout), count > 1 ? "shared" : NULL));
   Execute(words.items);
 }

@@ -8,7 +8,7 @@
 const Starter *TheStarter(void);
 
 _Noreturn void ExecuteMpiexec(const Job *job, const char token[], const char invitation[]);
-_Noreturn void ExecuteAgent(const Job *job, const Host *host);
+_Noreturn void ExecuteAgents(const Job *job, const Host *host, const char invitation[]); /* under Slurm, for all hosts of its step */
 #define AGENT_STEP_NOISE "srun: cluster configuration lacks support for cpu binding\n"
 
 /* SIGUSR2, with which a batch system warns every process of a job, would kill Hydra. This runs a program that ignores it. */

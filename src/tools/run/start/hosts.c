@@ -1,75 +1,45 @@
 #include <ifaddrs.h>
-#include <limits.h>
+#include <math.h>
 #include <netdb.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 #include "tools/run/start/hosts.h"
-
-static void AddHost(Hosts *hosts, const char name[], int slots)
-{
-  int host = 0;
-
-  while (host < hosts->count && strcmp(hosts->items[host].name, name) != 0) host++;
-  if (host == hosts->count) {
-    hosts->items = realloc(hosts->items, ++hosts->count * sizeof(Host)); /* NOLINT(bugprone-suspicious-realloc-usage): fatal */
-    if (!hosts->items) Die(1, "cannot allocate");
-    hosts->items[host] = (Host){.name = name};
-  }
-  hosts->items[host].slots += slots;
-}
-
-const char *HostsParse(Hosts *hosts, const char list[])
-{
-  Words       entries = {0};
-  const char *wrong   = NULL;
-
-  AddSplit(&entries, list, ",");
-  for (int i = 0; i < entries.count && !wrong; i++) {
-    char      *name = entries.items[i], *colon = strchr(name, ':'), *end = NULL;
-    const bool open  = colon && (!strcmp(colon, ":*") || !strcmp(colon, ":auto")); /* Open MPI's "as many as it has cores" */
-    const long slots = open ? sysconf(_SC_NPROCESSORS_ONLN) : colon ? strtol(colon + 1, &end, 10) : 1;
-
-    if (name == colon || *name == '-' || strpbrk(name, " \t\n") || (end && *end) || slots < 1 || slots > USHRT_MAX) wrong = name;
-    else AddHost(hosts, Text("%.*s", (int)strcspn(name, ":"), name), (int)slots);
-  }
-  free(entries.items);
-  return entries.count ? wrong : list;
-}
-
-void HostsFromSlurm(Hosts *hosts)
-{
-  char *tasks = getenv("SLURM_TASKS_PER_NODE"), name[256]; /* as in 2(x3),1 */
-  long  slots = 1, repeats = 0;
-
-  if (!getenv("SLURM_JOB_ID") || !getenv("SLURM_JOB_NODELIST")) return;
-  FILE *names = popen("scontrol show hostnames \"$SLURM_JOB_NODELIST\" </dev/null 2>/dev/null", "re");
-
-  if (!names) return;
-  for (; fscanf(names, "%255s", name) == 1; repeats--) {
-    if (repeats <= 0 && tasks && *tasks) {
-      slots   = strtol(tasks, &tasks, 10);
-      repeats = StartsWith(tasks, "(x") ? strtol(tasks + 2, &tasks, 10) : 1;
-      tasks += strspn(tasks, "),");
-    }
-    AddHost(hosts, Text("%s", name), slots > 0 ? (int)slots : 1);
-  }
-  pclose(names);
-}
 
 static int Load(const Host *host)
 {
   return host->workers + host->spares;
 }
 
+/* Seconds by which the newest files of two hosts may differ, and still be of one launch. */
+static const double SAME_STATE = 60;
+
+/* The lower goes first: hosts with the newest state, then with any, then the others, and last those that have given trouble. */
+static int Precedence(const Host *host, double newest)
+{
+  if (host->troubles > 1) return 3;
+  return host->stateAge == INFINITY ? 2 : host->stateAge > newest + SAME_STATE || !host->wasUsed;
+}
+
+/* The hosts that are not lost, by precedence and then as listed. The list ends with NULL. */
+static Host **Ranking(const Hosts *hosts)
+{
+  Host **ranking = Allocate(hosts->count + 1, sizeof(Host *)), **next = ranking;
+  double newest = INFINITY;
+
+  for (int host = 0; host < hosts->count; host++)
+    if (!hosts->items[host].lost) newest = Earlier(newest, hosts->items[host].stateAge);
+  for (int precedence = 0; precedence <= 3; precedence++)
+    for (Host *host = hosts->items; host < hosts->items + hosts->count; host++)
+      if (!host->lost && Precedence(host, newest) == precedence) *next++ = host;
+  return ranking;
+}
+
 /* The first host with a free slot, where a spare prefers one that will not be lost with a worker; or else the least crowded. */
-static Host *ChooseHost(const Hosts *hosts, bool forSpare)
+static Host *ChooseHost(Host *const ranking[], bool forSpare)
 {
   Host *vacant = NULL, *leastCrowded = NULL;
 
-  for (Host *host = hosts->items; host < hosts->items + hosts->count; host++) {
-    if (host->lost) continue;
+  for (Host *host; (host = *ranking++);) {
     if (Load(host) < host->slots && (!forSpare || !host->workers)) return host;
     if (Load(host) < host->slots && !vacant) vacant = host;
     if (!leastCrowded || (long)Load(host) * leastCrowded->slots < (long)Load(leastCrowded) * host->slots) leastCrowded = host;
@@ -79,32 +49,35 @@ static Host *ChooseHost(const Hosts *hosts, bool forSpare)
 }
 
 /* Copies of a worker's data go to other workers, so they are safe only if some of those are elsewhere. */
-static void SpreadWorkers(Hosts *hosts)
+static void SpreadWorkers(Host *first, Host *second)
 {
-  Host *first = NULL;
-
-  for (Host *host = hosts->items; host < hosts->items + hosts->count; host++) {
-    if (host->lost) continue;
-    if (!first) first = host;
-    else {
-      host->workers = first->workers / 2 < host->slots ? first->workers / 2 : host->slots;
-      first->workers -= host->workers;
-      return;
-    }
-  }
+  second->workers = first->workers / 2 < second->slots ? first->workers / 2 : second->slots;
+  first->workers -= second->workers;
 }
 
 void HostsPlace(Hosts *hosts, int workers, int spares, bool spread)
 {
+  const bool isFirst = !HostsWithWorkers(hosts);
+
+  for (Host *host = hosts->items; host < hosts->items + hosts->count; host++) {
+    host->wasUsed = isFirst || HostIsUsed(host);
+    host->workers = host->spares = 0;
+  }
+  Host **ranking = Ranking(hosts);
+
+  for (int i = 0; i < workers; i++) ChooseHost(ranking, false)->workers++;
+  if (spread && HostsWithWorkers(hosts) == 1 && ranking[1]) SpreadWorkers(ranking[0], ranking[1]);
+  for (int i = 0; i < spares; i++) ChooseHost(ranking, true)->spares++;
+  free(ranking);
+  HostsNumber(hosts, workers + spares);
+}
+
+void HostsNumber(Hosts *hosts, int processes)
+{
   int process = 0;
 
-  for (int host = 0; host < hosts->count; host++) hosts->items[host].workers = hosts->items[host].spares = 0;
-  for (int i = 0; i < workers; i++) ChooseHost(hosts, false)->workers++;
-  if (spread && HostsWithWorkers(hosts) == 1) SpreadWorkers(hosts);
-  for (int i = 0; i < spares; i++) ChooseHost(hosts, true)->spares++;
-
   free(hosts->hostOf);
-  hosts->processes = workers + spares;
+  hosts->processes = processes;
   hosts->hostOf    = Allocate(hosts->processes, sizeof(int));
   for (int host = 0; host < hosts->count; host++)
     for (int i = 0; i < hosts->items[host].workers; i++) hosts->hostOf[process++] = host;
@@ -133,6 +106,14 @@ int HostsWithWorkers(const Hosts *hosts)
   int count = 0;
 
   for (int host = 0; host < hosts->count; host++) count += hosts->items[host].workers > 0;
+  return count;
+}
+
+int HostsInStep(const Hosts *hosts, int step)
+{
+  int count = 0;
+
+  for (int host = 0; host < hosts->count; host++) count += hosts->items[host].step == step;
   return count;
 }
 
@@ -195,6 +176,15 @@ char *HostsSlotList(const Hosts *hosts)
 
   for (const Host *host = hosts->items; host < hosts->items + hosts->count; host++)
     if (HostIsUsed(host)) AddEntry(&list, host->name, host->slots);
+  return list.bytes;
+}
+
+char *HostsStepList(const Hosts *hosts, int step)
+{
+  Buffer list = {0};
+
+  for (const Host *host = hosts->items; host < hosts->items + hosts->count; host++)
+    if (host->step == step) AddEntry(&list, host->name, 0);
   return list.bytes;
 }
 

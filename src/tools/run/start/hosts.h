@@ -7,9 +7,21 @@
 typedef struct {
   const char *name;
   int         slots;
-  bool        lost;
-  int         workers, spares; /* in this launch */
-  bool        mayBeUsed;       /* even with none of those, since mpiexec places the ranks */
+  int         step; /* hosts with one number get their agents from one srun */
+
+  enum {
+    HOST_ASKED,
+    HOST_UP,
+    HOST_MISSING
+  } answer;            /* to the latest survey */
+  double stateAge;     /* of its newest state file then, or INFINITY */
+  bool   lost, silent; /* a silent one may only be cut off */
+  bool   doneWithout;  /* the last launch went on without it */
+  int    troubles;     /* one for each death there, and two for a launch that has waited for it */
+
+  int  workers, spares; /* in this launch */
+  bool mayBeUsed;       /* even with none of those, since mpiexec places the ranks */
+  bool wasUsed;         /* in the launch before */
 } Host;
 
 typedef struct {
@@ -17,17 +29,14 @@ typedef struct {
   int   count;
   int  *hostOf; /* for each process: the workers host by host, and then the spares */
   int   processes;
+  int   steps; /* the highest number of one */
 } Hosts;
 
-/* Adds a list like a:2,b:2. Returns NULL, or the entry that is wrong. */
-const char *HostsParse(Hosts *hosts, const char list[]);
-
-/* Adds the nodes of the Slurm job that this process is in, if any. */
-void HostsFromSlurm(Hosts *hosts);
-
-/* Fills the slots of the hosts that are not lost, in order, and then shares them. With spread, the workers get two hosts at least. */
+/* Fills the slots of the hosts that are not lost, and then shares them. With spread, the workers get two hosts at least. */
 void HostsPlace(Hosts *hosts, int workers, int spares, bool spread);
+void HostsNumber(Hosts *hosts, int processes); /* its last part, which fills hostOf */
 
+int HostsInStep(const Hosts *hosts, int step);
 int HostsLost(const Hosts *hosts);
 int HostsLiveSlots(const Hosts *hosts);
 int HostsWithWorkers(const Hosts *hosts);
@@ -39,5 +48,6 @@ bool HostIsLocal(const Host *host);
 char *HostsPlacementList(const Hosts *hosts);
 char *HostsSlotList(const Hosts *hosts);
 char *HostsProcessList(const Hosts *hosts);
+char *HostsStepList(const Hosts *hosts, int step);
 
 #endif

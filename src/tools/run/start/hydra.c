@@ -15,7 +15,6 @@ static const char *RemoteShell(const Job *job)
 
   if (!launcher) launcher = FirstVariable(LIST("HYDRA_LAUNCHER", "HYDRA_BOOTSTRAP"));
   if (!program) program = FirstVariable(LIST("HYDRA_LAUNCHER_EXEC", "HYDRA_BOOTSTRAP_EXEC"));
-  if (!launcher && InOtherBatchSystem()) return NULL;
   if (!launcher) launcher = getenv("SLURM_JOB_ID") ? "slurm" : "ssh";
   if (!strcmp(launcher, "slurm")) return SHELL_SRUN;
   if (!strcmp(launcher, "fork")) return SHELL_FORK;
@@ -80,7 +79,7 @@ static void ShieldDaemons(const Job *job)
 {
   const char *extra = getenv("HYDRA_LAUNCHER_EXTRA_ARGS");
 
-  if (job->tunnelled || !job->remoteShell || strcmp(job->remoteShell, SHELL_SRUN) != 0 || strchr(OwnPath(), ' ')) return;
+  if (job->tunnelled || !UsesSrun(job) || strchr(OwnPath(), ' ')) return;
   setenv("HYDRA_LAUNCHER_EXTRA_ARGS", Text("%s %s " SHIELD_FLAG, extra ? extra : "", OwnPath()), 1);
 }
 
@@ -95,7 +94,8 @@ static void AddOptions(Command *command)
   if (job->inPlace) AddInPlaceOptions(command);
   /* The daemons of a tunnelled launch all run here, but there is still one for each host, so MPI knows which ranks share one. */
   if (job->tunnelled) AddWords(words, LIST("-launcher", "fork"));
-  if (hosts->count) AddWords(words, LIST("-hosts", job->tunnelled || HostsLost(hosts) ? HostsPlacementList(hosts) : HostsSlotList(hosts)));
+  if (hosts->count)
+    AddWords(words, LIST("-hosts", job->mpiexecPlaces && !HostsLost(hosts) ? HostsSlotList(hosts) : HostsPlacementList(hosts)));
   for (int i = 0; i < job->mpiexecArguments.count; i++) {
     const char *argument = job->mpiexecArguments.items[i];
 

@@ -2,12 +2,14 @@
 #ifndef RPIPE_RUN_JOB_H
 #define RPIPE_RUN_JOB_H
 
+#include <string.h>
 #include "comm/launch.h"
 #include "tools/run/start/hosts.h"
 
 typedef struct {
   int         workers, spares, restarts, restartsLeft, timeout, nodeTimeout;
   const char *stateDirectory, *givenName;
+  const char *statePath; /* that directory, absolute */
   Words       mpiexecArguments;
   char      **program; /* ends with NULL */
   const char *name;    /* random, and the same in all launches */
@@ -21,6 +23,7 @@ typedef struct {
   bool sharesMemory; /* in place, within a host; a death can then wedge a queue */
 
   Hosts hosts;         /* none if only mpiexec knows them */
+  bool  mayLackShell;  /* the hosts are those of a batch system that need not allow ssh, and no agent has come up yet */
   bool  onOneMachine;  /* nothing names or implies another */
   bool  mpiexecPlaces; /* the user's arguments tell it where ranks go */
   /*
@@ -34,5 +37,10 @@ typedef struct {
 
 #define SHELL_SRUN "srun"
 #define SHELL_FORK "fork" /* every host is this machine */
+
+static inline bool UsesSrun(const Job *job)
+{
+  return job->remoteShell && !strcmp(job->remoteShell, SHELL_SRUN);
+}
 
 #endif

@@ -21,10 +21,7 @@ static const char *RemoteShell(const Job *job)
   const char *module = Parameter(job, "plm", "plm"), *program = Parameter(job, "plm_ssh_agent", "plm_rsh_agent");
   const char *extra = Parameter(job, "plm_ssh_args", "plm_rsh_args");
 
-  if (!module || (strcmp(module, "ssh") != 0 && strcmp(module, "rsh") != 0)) {
-    if (InOtherBatchSystem()) return NULL;
-    if (getenv("SLURM_JOB_ID")) return SHELL_SRUN;
-  }
+  if (getenv("SLURM_JOB_ID") && (!module || (strcmp(module, "ssh") != 0 && strcmp(module, "rsh") != 0))) return SHELL_SRUN;
   if (!program) program = "ssh -x";
   return Text("%.*s %s", (int)strcspn(program, ":"), program, extra ? extra : ""); /* the first of its alternatives */
 }
@@ -66,10 +63,24 @@ static void ShowSlurmOnly(const Hosts *hosts)
 /* To mpiexec all ranks are on this host. */
 static void AddTunnelOptions(Command *command)
 {
-  unsetenv("SLURM_JOBID");
-  unsetenv("SLURM_JOB_ID");
+  for (const char *const *name = LIST("SLURM_JOBID", "SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"); *name; name++) unsetenv(*name);
   AddWords(&command->words, LIST("--host", Text("localhost:%d", command->job->hosts.processes), "--bind-to", "none"));
   setenv("PMIX_MCA_gds", "hash", 1); /* its other stores are in shared memory */
+}
+
+/* It refuses to bind more ranks than a host has cores, which a launch with no spare host left may need. */
+static void AddUsersArguments(Command *command)
+{
+  const Job  *job     = command->job;
+  const bool  crowded = HostsLost(&job->hosts) && HostsLiveSlots(&job->hosts) < job->hosts.processes;
+  const char *binding = crowded ? ArgumentValue(job, LIST("bind-to")) : NULL;
+
+  for (int i = 0; i < job->mpiexecArguments.count; i++) {
+    const char *argument = job->mpiexecArguments.items[i];
+    const bool  binds    = binding && binding >= argument && binding < argument + strlen(argument) && strcmp(binding, "none") != 0;
+
+    AddWord(&command->words, binds && !strchr(binding, ':') ? Text("%s:overload-allowed", argument) : argument);
+  }
 }
 
 static void AddOptions(Command *command)
@@ -93,7 +104,7 @@ static void AddOptions(Command *command)
     AddWords(&command->words, LIST("--output", ":raw"));
 #endif
   if (job->inPlace) AddInPlaceOptions(command);
-  AddWords(&command->words, (const char *const *)job->mpiexecArguments.items);
+  AddUsersArguments(command);
 }
 
 const Starter OpenMPIStarter = {
