@@ -24,6 +24,11 @@ def script(mode, extra_node=True, node_timeout=None, shape=None):
     return text
 
 
+def under_srun():
+    """The words before a program that keep its MPI from a fault of its own there."""
+    return [] if HYDRA else preload("lagging")
+
+
 def build_launcher_for_srun(case):
     """Only two files know PETSc's launcher."""
     run, folder = case.dir / "bin/rpipe-run", ROOT / "src/tools/run"
@@ -48,7 +53,8 @@ class Slurm(Case):
         (self.dir / "application").unlink(missing_ok=True)
         (self.dir / "application").symlink_to(program(application))
         self.job = self.cluster.start(
-            "env", f"PATH={run.parent}:{self.cluster.environment['PATH']}", "sbatch", "--output=log", "script",
+            *(under_srun() if run != RUN else []), "env", f"PATH={run.parent}:{self.cluster.environment['PATH']}",
+            "sbatch", "--output=log", "script",
             directory=self.dir, env={"PETSC_OPTIONS": f"-ksp_rpipe_monitor {options}", "DIE": "step:2:20=stop"})
         self.assertTrue(self.cluster.await_stop("b"), self.log())
 
@@ -80,7 +86,7 @@ class Slurm(Case):
     def resumes(self, fault, text, hosts, run=RUN):
         self.submit_unchanged(text, run)
         log = self.lose(fault, 1)
-        self.assertRegex(log, f"resumed .* iteration 10;.*\nsolved for b = 1 on {hosts} ")
+        self.assertRegex(log, f"resumed .* iteration 10;.*\n(RPipe: took up.*\n)?solved for b = 1 on {hosts} ")
         self.assertEqual("no spare host" in log, "d" not in hosts, log)
 
     def recovers(self, fault, text, ranks):
@@ -226,9 +232,9 @@ class OrdinaryJobs(Case):
         for options, signals, in_place in (("-lines 300", [], False), ("-status 3", [], False), ("", [], True),
                                            ("-await", ["--signal=TERM"], False), ("-await", ["--signal=USR2"], False)):
             seen = []
-            for launcher in (f"srun {SRUN_MPI} -n 3 {' '.join(preload('parting'))}", own):
-                code, log, files = self.run_job(f"{launcher} {habits(in_place)} {options} 2>errors", "--nodes=2",
-                                                *WITH_CPUS.split(), signals=signals)
+            for launcher in (f"srun {SRUN_MPI} -n 3 {' '.join(preload('parting') * HYDRA)}", own):
+                code, log, files = self.run_job(f"{launcher} {' '.join(under_srun())} {habits(in_place)} {options} "
+                                                "2>errors", "--nodes=2", *WITH_CPUS.split(), signals=signals)
                 seen.append((code, log, files))
             self.assertEqual(seen[0], seen[1], (self.dir / "errors").read_text())
             self.assertEqual((code, files["result"]), ("3:0" if "status" in options else "0:0", "1\n"))
