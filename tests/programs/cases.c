@@ -148,8 +148,9 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
   PetscInt           rows, range[]     = {ksp->reason, -ksp->reason, ksp->its, -ksp->its};
   PetscReal          residual, largest = 1, smallest = 1, length, objective = 0;
   unsigned long      bits;
-  char               line[4096] = "";
-  FILE              *out        = fmemopen(line, sizeof line, "w"); /* Open MPI 5 may move an unfinished line into the errors */
+  char              *line = NULL;
+  size_t             size;
+  FILE              *out = open_memstream(&line, &size); /* Open MPI 5 may move an unfinished line into the errors */
 
   PetscFunctionBegin;
   EXPECT(out);
@@ -180,6 +181,7 @@ static PetscErrorCode Report(KSP ksp, Mat A, Vec b, Vec x)
   }
   EXPECT(!fclose(out));
   PetscCall(PetscPrintf(PETSC_COMM_WORLD, "%s]}\n", line));
+  free(line);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
