@@ -65,7 +65,7 @@ class Jobs(JobCase):
 
     def test_a_requeued_job_says_that_it_found_nothing(self):
         self.die(2, BEFORE_THE_SOLVE, *SMALL, "-mass", 1, ranks=1)
-        result = self.step(*SMALL, ranks=1, env={"SLURM_JOB_ID": 7, "SLURM_RESTART_COUNT": 1})
+        result = self.step(*SMALL, ranks=1, env={"SLURM_RESTART_COUNT": 1})
         self.assertEqual(result["said"][0], "found nothing to take up in state; solving from the start")
 
     def test_a_job_that_was_not_protected_is_told_once(self):
