@@ -32,7 +32,7 @@ class Manual(Case):
         self.assertLessEqual(set(re.findall(r"\bKSPRPipe\w+(?=\()", MANUAL)), set(contracts))
 
     def test_the_messages_are_the_sources(self):
-        source = re.sub(r'"\s*\n\s*"', "", "".join(file.read_text() for file in (ROOT / "src").rglob("*.c")))
+        source = re.sub(r'"\s*\n\s*"', "", "".join(file.read_text() for file in (ROOT / "src").rglob("*.[ch]")))
         rows = re.findall(r"^\| (`.*?`) \|", (ROOT / "share/doc/messages.md").read_text(), re.M)
         self.assertGreater(len(rows), 20)
         for message in re.findall(r"`(.*?)`", " ".join(rows)):

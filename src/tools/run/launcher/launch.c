@@ -180,15 +180,15 @@ static bool IsRunning(const Supervisor *s)
 /* Such a job ran before there were agents for it, and must still. */
 static bool LacksShell(Job *job)
 {
-  bool reached = false, failed = false;
+  bool reached = false, awaited = false;
 
-  for (const Host *host = job->hosts.items; job->mayLackShell && host < job->hosts.items + job->hosts.count; host++) {
-    if (HostIsLocal(host)) continue;
-    reached |= host->answer == HOST_UP;
-    failed |= host->answer == HOST_MISSING;
+  if (!job->mayLackShell || !job->remoteShell) return false;
+  for (const Host *host = job->hosts.items; host < job->hosts.items + job->hosts.count; host++) {
+    reached |= host->answer == HOST_UP && !HostIsLocal(host);
+    awaited |= host->answer == HOST_ASKED;
   }
-  job->mayLackShell &= !reached && !failed;
-  return failed && !reached;
+  job->mayLackShell = !reached && awaited;
+  return !reached && !awaited;
 }
 
 static void SurveyHosts(Supervisor *s)
