@@ -62,7 +62,7 @@ $(BUILD)/lib/librpipe.so: $(LIBRARY) config/exports.map
 	$(LINK).$(VERSION) -shared -Wl,-z,nodelete,-soname,$(SONAME),--version-script=config/exports.map $(LIBRARY) $(PETSC_LIBS) -lz -lm -ldl -lrt
 	@ln -sf $(@F).$(VERSION) $(@D)/$(SONAME) && ln -sf $(SONAME) $@
 
-$(BUILD)/bin/rpipe-run: $(call objects,src/tools/run src/tools/run/*)
+$(BUILD)/bin/rpipe-run: $(call objects,src/tools/run src/tools/run/*) $(BUILD)/obj/src/redundancy/checksum.o
 	$(LINK) -Wl,--as-needed $^
 
 $(BUILD)/bin/rpipe-solve: $(call objects,src/tools/solve) $(MATRIXIO) $(BUILD)/lib/librpipe.so

@@ -47,6 +47,8 @@ SelectType=select/cons_tres
 SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0,sched_min_interval=0
 MailProg=/bin/true
+AuthInfo=cred_expire=5
+{settings}
 NodeName={nodes} CPUs={cores}
 PartitionName=all Nodes=ALL Default=YES
 """
@@ -95,6 +97,7 @@ class Cluster:
         self.names = ["login", *names]
         self.scratch = tempfile.TemporaryDirectory()
         self.directory = Path(self.scratch.name)
+        self.directory.chmod(0o711)  # any user reads Slurm's configuration
         self.holders, self.jobs, self.systems, self.inits, self.stopped = [], [], {}, {}, {}
         self.unplugged = set()
         self.environment = {"PATH": PATH, "TMPDIR": "/dev/shm"}
@@ -283,20 +286,27 @@ class Cluster:
                 self.boot(host)
             elif host in self.unplugged:
                 self.reconnect(host)
-            for path in Path(f"/proc/{self.inits[host]}/root/dev/shm").iterdir():
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
+            self.clear_storage(host)
+
+    def storage(self, host):
+        """Its /dev/shm."""
+        return Path(f"/proc/{self.inits[host]}/root/dev/shm")
+
+    def clear_storage(self, host):
+        for path in self.storage(host).iterdir():
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
 
     def job_field(self, name):
         """Of Slurm's only job."""
         return re.search(rf"\b{name}=(\S*)", self.run("login", "scontrol", "show", "job"))[1]
 
-    def start_slurm(self, cores):
+    def start_slurm(self, cores, *settings):
         """The controller is on "login", and every other host is a node."""
         require("munged", "slurmctld", "slurmd", "sbatch")
         key, configuration = self.directory / "munge.key", self.directory / "slurm.conf"
         key.touch(0o600)
         key.write_bytes(os.urandom(128))
-        configuration.write_text(SLURM.format(directory=self.directory, cores=cores,
+        configuration.write_text(SLURM.format(directory=self.directory, cores=cores, settings="\n".join(settings),
                                               nodes=",".join(self.names[1:])))
         (self.directory / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # unused, but it must not be guessed
         self.environment["SLURM_CONF"] = configuration

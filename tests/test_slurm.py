@@ -1,4 +1,4 @@
-"""A real Slurm: the manual's batch scripts with a node that crashes or falls silent, and signals, shapes and srun."""
+"""A real Slurm: the manual's batch script with a node that crashes or falls silent, and signals, shapes and srun."""
 import os
 import re
 import signal
@@ -15,8 +15,9 @@ WITH_CPUS = "--ntasks-per-node=2 --cpus-per-task=1"
 
 def script(mode, extra_node=True, node_timeout=None, shape=None):
     """As in the manual, it asks for four nodes, and has workers on three."""
-    text = re.findall(r"^```bash\n(#!.*?)^```", (ROOT / "share/doc/rpipe-run.md").read_text(), re.M | re.S)[mode]
+    text = re.findall(r"^```bash\n(#!.*?)^```", (ROOT / "share/doc/rpipe-run.md").read_text(), re.M | re.S)[0]
     changes = [] if extra_node else [("--nodes=4", "--nodes=3"), (r"(?m)^extra=\S+", "extra=0")]
+    changes += [("--restarts", "--spares $extra --restarts")] * (mode == IN_PLACE)
     changes += [("--ntasks-per-node=2", shape)] * bool(shape)
     for old, new in changes + [("rpipe-run ", f"rpipe-run --node-timeout {node_timeout} ")] * bool(node_timeout):
         text, count = re.subn(old, new, text)
@@ -34,7 +35,7 @@ def build_launcher_for_srun(case):
     run, folder = case.dir / "bin/rpipe-run", ROOT / "src/tools/run"
     knowing = [folder / "start/command.c", folder / "start/srun.c"]
     objects = [BUILD / "obj" / path.relative_to(ROOT).with_suffix(".o") for path in folder.rglob("*.c")
-               if path not in knowing]
+               if path not in knowing] + [BUILD / "obj/src/redundancy/checksum.o"]
     run.parent.mkdir()
     (case.dir / "lib").symlink_to(BUILD / "lib")
     case.succeeds(CONFIG["MPICC"], "-D_GNU_SOURCE", f"-I{ROOT}/src", '-DRPIPE_MPIEXEC="/usr/bin/srun"',

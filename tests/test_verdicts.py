@@ -77,7 +77,7 @@ class Verdicts(Case):
             return " ".join([word, *(str(PHASES.get(number, number)) for number in numbers), "0", "0", "0"][:4])
 
         objects = [BUILD / "obj" / path.relative_to(ROOT).with_suffix(".o")
-                   for path in (ROOT / "src/tools/run").glob("*/*.c")]
+                   for path in (ROOT / "src/tools/run").glob("*/*.c")] + [BUILD / "obj/src/redundancy/checksum.o"]
         self.succeeds(CONFIG["MPICC"], "-D_GNU_SOURCE", f"-I{ROOT}/src", ROOT / "tests/launcher/replay.c", *objects,
                       "-Wl,--as-needed", "-o", "replay")
         lines = "".join(f"{job} {' '.join(map(spell, events))}\n" for job, events in launches)

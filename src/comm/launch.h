@@ -9,6 +9,7 @@
 #define RPIPE_ENV_RESTARTS_LEFT "RPIPE_RESTARTS_LEFT" /* launches that may follow this one */
 #define RPIPE_ENV_JOB_NAME      "RPIPE_JOB_NAME"      /* the default of -rpipe_job */
 #define RPIPE_ENV_STATE_DIR     "RPIPE_STATE_DIR"     /* the default of -ksp_rpipe_state_dir */
+#define RPIPE_ENV_SWEPT_DIR     "RPIPE_SWEPT_DIR"     /* that directory, absolute, if rpipe-run removes the job's files from it */
 #define RPIPE_ENV_NODE          "RPIPE_NODE"          /* the same text for ranks that fail together */
 #define RPIPE_ENV_PHASE_FD      "RPIPE_PHASE_FD"      /* a descriptor that maps to an RPipeStatus */
 #define RPIPE_ENV_WATCHER       "RPIPE_WATCHER"       /* the id of the process that made it */
@@ -19,6 +20,12 @@
 #define RPIPE_DEFAULT_TIMEOUT 600
 #define RPIPE_GAVE_UP_STATUS  75    /* EX_TEMPFAIL: another try may succeed */
 #define RPIPE_MOST_PROCESSES  65536 /* that RPipeStatus can tell apart; any beyond count as workers */
+
+/* Of state files: the byte that the owner locks; the one that a reader locks, so that the file is not written over; and a mode bit. */
+#define RPIPE_BYTE_OF_OWNER  0
+#define RPIPE_BYTE_OF_READER 1
+#define RPIPE_MODE_OF_KEPT   01000 /* the sticky one: the file stays after its job's success */
+#define RPIPE_JOB_NAME_BYTES 64
 
 /* Characters in Hydra's list of dead processes. Hydra cuts it at 1024 without a word, and MPICH cannot read quite so many. */
 #define RPIPE_LONGEST_DEAD_LIST 950
@@ -56,6 +63,11 @@ typedef struct {
   volatile int      unwinding;    /* it knows of a death, and has not yet come to the repair */
   volatile unsigned steps;        /* changes with each step of a solve that all its ranks have entered; 0 outside one */
   volatile int      outlived;     /* deaths of workers before the end of its latest solve */
+
+  /* What names its state files. The name is empty unless earlier submissions are of the same job. */
+  char               jobName[RPIPE_JOB_NAME_BYTES];
+  unsigned long long command;
+  volatile int       leftFiles; /* the number of the program that has succeeded and left them to rpipe-run, until they are removed */
 
   /* The watcher writes these. */
   unsigned long     idSpace;    /* the inode of its namespace of process ids */

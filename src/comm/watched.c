@@ -9,6 +9,8 @@
 
 /* How long an abort waits to be reported, since MPI then ends the watcher too. */
 static const double ABORT_SECONDS = 2;
+/* And a program for the removal of the files that the one before it in a script has left. */
+static const double REMOVAL_SECONDS = 60;
 
 static pid_t owner;   /* of the shared status; a child that it forks is not */
 static pid_t watcher; /* 0 if a container gives that id another meaning */
@@ -120,7 +122,27 @@ bool RPipeShareStatus(void)
                                            {"_Exit", (void (*)(void))ExitAtOnce},
                                            {NULL, NULL}});
   RPipeWakeWatcher();
+  for (const double deadline = RPipeNow() + REMOVAL_SECONDS; status->leftFiles && RPipeNow() < deadline;) usleep(1000);
   return true;
+}
+
+void RPipeWorldNameJob(const char name[], uint64_t command)
+{
+  snprintf(RPipeWorld.status->jobName, sizeof RPipeWorld.status->jobName, "%s", name);
+  RPipeWorld.status->command = command;
+}
+
+PetscBool RPipeWorldLeaveFile(int descriptor, const char path[])
+{
+  const char *directory = getenv(RPIPE_ENV_SWEPT_DIR), *folder = memrchr(path, '/', strrchr(path, '/') - path);
+  char        asWatcher[2 * PETSC_MAX_PATH_LEN];
+  struct stat own, seen;
+
+  if (!watcher || !directory || !folder) return PETSC_FALSE;
+  snprintf(asWatcher, sizeof asWatcher, "/proc/%d/root%s%s", (int)watcher, directory, folder);
+  if (fstat(descriptor, &own) || stat(asWatcher, &seen) || own.st_dev != seen.st_dev || own.st_ino != seen.st_ino) return PETSC_FALSE;
+  RPipeWorld.status->leftFiles = RPipeWorld.status->programs;
+  return PETSC_TRUE;
 }
 
 /* MPI_Finalize() begins by deleting the attributes of MPI_COMM_SELF, so this runs even where it cannot be wrapped. */

@@ -35,6 +35,11 @@ void RPipeWorldShowProgress(PetscBool solving);
 /* Whether rpipe-run has passed this process a signal such as TERM or USR1. An early end may then have status 0, with work left to do. */
 PetscBool RPipeJobWasToldToStop(void);
 
+/* Tells rpipe-run what names this process's state files. */
+void RPipeWorldNameJob(const char name[], uint64_t command);
+/* At a successful exit: whether rpipe-run sees this file, and so will remove it once the whole job has succeeded. */
+PetscBool RPipeWorldLeaveFile(int descriptor, const char path[]);
+
 /* Whether a death has interrupted this process. Until the repair every MPI call fails, and PETSc unwinds in silence. */
 PetscBool RPipeWorldInterrupted(void);
 

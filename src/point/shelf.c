@@ -1,24 +1,13 @@
 #include <fcntl.h>
 #include <signal.h>
-#include <sys/stat.h>
 #include <unistd.h>
 #include "point/shelf.h"
 #include "resume/files.h"
 #include "resume/store.h"
 
-#define SUFFIX         ".point"
 #define FORMAT_VERSION 3
 
-typedef struct {
-  char       magic[8];
-  uint32_t   version, headerBytes;
-  uint64_t   headerChecksum; /* of the rest of the header */
-  uint64_t   itemsChecksum;
-  PetscInt64 itemBytes;
-  PetscInt64 part, writer;
-  RPipePoint point;
-} Header;
-
+typedef RPipePointHeader Header;
 _Static_assert(sizeof(Header) == 176, "the header is part of the stored format");
 
 struct RPipeShelved {
@@ -120,7 +109,7 @@ PetscErrorCode RPipeShelfOpen(const char directory[], const RPipePartners *partn
   PetscCall(RPipeNameGroup(partners->comm, &shelf->group));
   PetscCall(RPipeDirectoryList(&shelf->directory, partners, &paths));
   for (size_t i = 0; i < paths.gl_pathc; i++) {
-    if (!RPipeStoreParseName(paths.gl_pathv[i], SUFFIX, &group, &name)) continue;
+    if (!RPipeStoreParseName(paths.gl_pathv[i], RPIPE_POINT_SUFFIX, &group, &name)) continue;
     const PetscBool hasOurName = (PetscBool)(name == HashName(&job->job));
 
     if (group == shelf->group) PetscCall(Survey(shelf, job, paths.gl_pathv[i], hasOurName));
@@ -212,13 +201,11 @@ static int Write(int descriptor, Header *header, const RPipeBuffer *part)
   return error ? error : RPipeWriteAll(descriptor, header, sizeof *header, 0);
 }
 
-/* Writing over a file is several times faster on tmpfs than filling a new one. Someone may have emptied the directory. */
+/* Writing over a file is several times faster on tmpfs than filling a new one. */
 static PetscBool CanTake(const RPipeShelved *shelved, const RPipeBuffer *parts)
 {
-  struct stat status;
-
   while (parts && parts->label->part != shelved->header.part) parts = parts->next;
-  return (PetscBool)(parts && !shelved->file->inherited && !fstat(shelved->file->descriptor, &status) && status.st_nlink);
+  return (PetscBool)(parts && !shelved->file->inherited && RPipeFileMayBeWritten(shelved->file));
 }
 
 PetscErrorCode RPipeShelfWrite(RPipeShelf *shelf, const RPipePoint *point, const RPipeBuffer *parts, PetscInt64 keep, int written[])
@@ -239,7 +226,7 @@ PetscErrorCode RPipeShelfWrite(RPipeShelf *shelf, const RPipePoint *point, const
     if (*link) (*link)->header = header;
     else {
       RPipeFile *file =
-        RPipeStoreNewFile(&shelf->directory, shelf->group, SUFFIX, (RPipeFile){.store = shelf, .run = HashName(&point->job)});
+        RPipeStoreNewFile(&shelf->directory, shelf->group, RPIPE_POINT_SUFFIX, (RPipeFile){.store = shelf, .run = HashName(&point->job)});
 
       if (!file) continue;
       PetscCall(Shelve(shelf, file, &header));

@@ -18,6 +18,18 @@ typedef struct {
   double     time;       /* in seconds since 1970, by the writer's clock */
 } RPipePoint;
 
+#define RPIPE_POINT_SUFFIX ".point"
+
+typedef struct {
+  char       magic[8];
+  uint32_t   version, headerBytes;
+  uint64_t   headerChecksum; /* of the rest of the header */
+  uint64_t   itemsChecksum;
+  PetscInt64 itemBytes;
+  PetscInt64 part, writer;
+  RPipePoint point;
+} RPipePointHeader;
+
 typedef struct RPipeShelved RPipeShelved;
 
 typedef struct {

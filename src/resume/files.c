@@ -5,6 +5,7 @@
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
+#include "comm/launch.h"
 #include "comm/world.h"
 #include "resume/files.h"
 
@@ -12,16 +13,28 @@ static RPipeFile *held;
 static pid_t      holder; /* a child that the program forks has the list too */
 
 /* These locks, unlike flock()'s, can be looked at without being taken. */
-bool RPipeFileIsLocked(int descriptor)
+static bool IsLocked(int descriptor, off_t byte)
 {
-  struct flock lock = {.l_type = F_WRLCK};
+  struct flock lock = {.l_type = F_WRLCK, .l_start = byte, .l_len = 1};
 
   return !fcntl(descriptor, F_OFD_GETLK, &lock) && lock.l_type != F_UNLCK;
 }
 
+bool RPipeFileIsLocked(int descriptor)
+{
+  return IsLocked(descriptor, RPIPE_BYTE_OF_OWNER);
+}
+
+bool RPipeFileMayBeWritten(const RPipeFile *file)
+{
+  struct stat status;
+
+  return !fstat(file->descriptor, &status) && status.st_nlink && !IsLocked(file->descriptor, RPIPE_BYTE_OF_READER);
+}
+
 bool RPipeFileLock(int descriptor)
 {
-  struct flock lock = {.l_type = F_WRLCK};
+  struct flock lock = {.l_type = F_WRLCK, .l_start = RPIPE_BYTE_OF_OWNER, .l_len = 1};
   struct stat  status;
 
   /* Other errors mean a file system without locks. */
@@ -53,6 +66,7 @@ void RPipeFilesDispose(const void *store, RPipeFilesFate fate)
   for (RPipeFile *file = held, *next; file; file = next) {
     next = file->next;
     if (file->store != store) continue;
+    if (fate != RPIPE_FILES_RELEASE && file->kept) fchmod(file->descriptor, S_IRUSR | S_IWUSR | RPIPE_MODE_OF_KEPT);
     if (fate == RPIPE_FILES_RELEASE || file->kept || RPipeJobWasToldToStop()) Drop(file, false, false);
     else if (fate == RPIPE_FILES_REMOVE) Drop(file, true, true);
     else file->store = NULL;
@@ -67,10 +81,16 @@ void RPipeFilesReleaseAdopted(void)
   }
 }
 
+/* Another rank may yet die, which only rpipe-run will know. */
 static void TidyUp(int status, void *unused)
 {
   (void)unused;
-  while (held && !status && getpid() == holder) RPipeFilesDispose(held->store, RPIPE_FILES_REMOVE);
+  if (status || getpid() != holder) return;
+  for (RPipeFile *file = held, *next; file && !RPipeJobWasToldToStop(); file = next) {
+    next = file->next;
+    if (!file->inherited && !file->kept && RPipeWorldLeaveFile(file->descriptor, file->path)) Drop(file, false, false);
+  }
+  while (held) RPipeFilesDispose(held->store, RPIPE_FILES_REMOVE);
 }
 
 static void ArrangeToTidyUp(void)

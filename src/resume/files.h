@@ -29,6 +29,9 @@ bool RPipeFileIsLocked(int descriptor);
 /* Fails if another process has the lock, or has removed the file. */
 bool RPipeFileLock(int descriptor);
 
+/* Not if someone has emptied the directory, nor while rpipe-run copies the file to the archive. */
+bool RPipeFileMayBeWritten(const RPipeFile *file);
+
 /* Puts an open, locked file on the list, as described. If memory runs out it is closed, and the result is NULL. */
 RPipeFile *RPipeFileHold(int descriptor, const char path[], RPipeFile description);
 RPipeFile *RPipeFilesHeld(void);

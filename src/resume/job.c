@@ -1,5 +1,4 @@
 #include <inttypes.h>
-#include "comm/launch.h"
 #include "comm/world.h"
 #include "redundancy/buffer.h"
 #include "resume/command.h"
@@ -35,6 +34,7 @@ PetscErrorCode RPipeJobIdentify(MPI_Comm comm, RPipeOwnJob *own)
   else if (strlen(name) < sizeof job->name) snprintf(job->name, sizeof job->name, "%.63s", name);
   else snprintf(job->name, sizeof job->name, "%.46s-%016" PRIx64, name, RPipeChecksum(0, name, strlen(name)));
   PetscCallMPI(MPI_Bcast(own, sizeof *own, MPI_BYTE, 0, comm));
+  RPipeWorldNameJob(own->named || own->requeued ? job->name : "", job->command);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -2,13 +2,14 @@
 #ifndef RPIPE_JOB_H
 #define RPIPE_JOB_H
 
+#include "comm/launch.h"
 #include "compat.h"
 
 /* State files hold this as it stands (share/doc/state-files.md). It is all zeros if it comes from an older file. */
 typedef struct {
-  char     name[64]; /* which --job takes; a job that was given none has one made from the rest and from Slurm's number */
-  uint64_t command;  /* a hash of the program, its directory and its arguments, the solver's options aside */
-  uint64_t launcher; /* a hash of what tells one rpipe-run from another, or 0 */
+  char     name[RPIPE_JOB_NAME_BYTES]; /* which --job takes; a job that was given none has one made from the rest and from Slurm's number */
+  uint64_t command;                    /* a hash of the program, its directory and its arguments, the solver's options aside */
+  uint64_t launcher;                   /* a hash of what tells one rpipe-run from another, or 0 */
 } RPipeJob;
 
 /* The job that this process is of. */

@@ -3,7 +3,6 @@
 #include <inttypes.h>
 #include <signal.h>
 #include <sys/random.h>
-#include <sys/stat.h>
 #include <unistd.h>
 #include "comm/world.h"
 #include "resume/store.h"
@@ -64,12 +63,9 @@ static RPipeFile *Latest(const RPipeStore *store, uint64_t run, bool holdsSoluti
   return latest;
 }
 
-/* Someone may have emptied the directory. */
 static RPipeFile *UnlessRemoved(RPipeFile *file)
 {
-  struct stat status;
-
-  if (!file || (!fstat(file->descriptor, &status) && status.st_nlink)) return file;
+  if (!file || RPipeFileMayBeWritten(file)) return file;
   RPipeFileRemove(file);
   return NULL;
 }

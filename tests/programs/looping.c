@@ -10,8 +10,9 @@
     -extra BYTES          one more thing is kept; with -late only from step 3 on, and with -lopsided only on rank 1
     -unkept               the right-hand side depends on something that is not kept
     -split  -stray        the even and the odd ranks have a loop each; each step also calls on PETSC_COMM_SELF
-    -nap SECONDS          in each step
+    -nap SECONDS          in each step; with -gate FILE only while that exists, and the step is then printed
     -die STEP             the last rank is killed in the middle of that step, from 0, unless rpipe-run has relaunched it
+    -die_last             likewise the first rank, half a second after PetscFinalize()
     -strike L,R,HOW,N,... in launch L rank R is killed N ms after its start (HOW 0), or in its Nth write (1) or read (2) of a file
     -status S             the exit status
 */
@@ -236,13 +237,15 @@ static PetscErrorCode Run(Loop *loop, int launch)
   static char     extra[64];
   const PetscInt  steps = Option("-steps", 20), die = launch ? -1 : Option("-die", -1), extraBytes = Option("-extra", 0);
   const PetscBool late = TestHas("-late"), stray = TestHas("-stray"),
-                  keepsExtra = (PetscBool)(!TestHas("-lopsided") || PetscGlobalRank == 1);
-  PetscInt  from             = -1;
-  PetscReal nap              = 0;
+                  keepsExtra         = (PetscBool)(!TestHas("-lopsided") || PetscGlobalRank == 1);
+  PetscInt  from                     = -1;
+  PetscReal nap                      = 0;
+  char      gate[PETSC_MAX_PATH_LEN] = "";
   PetscBool restored, everRestored = PETSC_FALSE;
 
   PetscFunctionBegin;
   PetscCall(PetscOptionsGetReal(NULL, NULL, "-nap", &nap, NULL));
+  PetscCall(PetscOptionsGetString(NULL, NULL, "-gate", gate, sizeof gate, NULL));
   for (; loop->step < steps; loop->step++) {
     if (extraBytes && keepsExtra && (!late || loop->step >= 3)) PetscCall(RPipeKeepData("extra", extra, extraBytes));
     PetscCall(RPipeRestartPoint(loop->comm, &restored));
@@ -257,6 +260,8 @@ static PetscErrorCode Run(Loop *loop, int launch)
     if (loop->step == die) PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
     if (loop->b) PetscCall(Solve(loop));
     PetscCall(UpdateGhost(loop, PETSC_FALSE));
+    if (*gate && access(gate, F_OK)) continue;
+    if (*gate) PetscCall(PetscPrintf(loop->comm, "step %" PetscInt_FMT "\n", loop->step));
     if (nap > 0) usleep((useconds_t)(1e6 * nap));
   }
   PetscCall(Report(loop, from, everRestored));
@@ -285,6 +290,9 @@ int main(int argc, char **argv)
   PetscCall(VecDestroy(&loop.local));
   PetscCall(PetscFree(loop.labels));
   if (loop.comm != PETSC_COMM_WORLD) PetscCallMPI(MPI_Comm_free(&loop.comm));
+  const PetscBool diesLast = (PetscBool)(TestHas("-die_last") && !launch && !PetscGlobalRank);
+
   PetscCall(PetscFinalize());
+  if (diesLast && !usleep(500000)) raise(SIGKILL);
   return status;
 }

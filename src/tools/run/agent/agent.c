@@ -18,16 +18,18 @@
 #include "tools/run/base/processes.h"
 #include "tools/run/base/report.h"
 #include "tools/run/base/roles.h"
+#include "tools/run/state/keeper.h"
 
 /* Seconds within which a link that closes has been closed by a signal. */
 static const double AFTER_SIGNAL = 1;
 
 typedef struct {
-  Link        link;
+  Link        link, keeper;
   Pulse       pulse;
   Switchboard watchers;
   Ranks       ranks;
-  const char *token;
+  const char *token, *stateDirectory;
+  Spent       spent; /* if the job has succeeded */
   double      timeout, nextHeartbeat, answered, fenceAt, signalled;
   int         turn; /* as a guard, or 0 */
   bool        done, sweeps;
@@ -51,9 +53,12 @@ static double AgeOfState(const char directory[])
 static void TakeGreeting(Agent *agent, const Greeting *greeting)
 {
   agent->token             = Text("%s", greeting->token);
+  agent->stateDirectory    = Text("%s", greeting->stateDirectory);
+  agent->keeper            = StartKeeper(greeting->archiveFolder, greeting->stateDirectory, greeting->launcher);
   agent->nextHeartbeat     = Now();
   agent->pulse             = PulseConnect(&greeting->beat);
   agent->watchers.listener = LocalListen(agent->token, LOCAL_AGENT); /* of several agents on one machine, the first serves all */
+  prctl(PR_SET_CHILD_SUBREAPER, 1);
   LinkSend(&agent->link, MESSAGE_HELLO, 0, &(double){AgeOfState(greeting->stateDirectory)}, sizeof(double));
 }
 
@@ -71,7 +76,9 @@ static void TakeMessage(Agent *agent, const Message *message)
     LinkFlush(&agent->link, 1);
     agent->done   = true;
     agent->sweeps = message->number;
+    MessageRead(message, &agent->spent, sizeof agent->spent);
   } else if (message->kind == MESSAGE_GUARD) agent->turn = message->number;
+  else if (message->kind == MESSAGE_ERRAND) LinkPassOn(&agent->keeper, message);
   else if (!RanksTake(&agent->ranks, message)) SwitchboardTake(&agent->watchers, message);
 }
 
@@ -79,6 +86,7 @@ static void TakeMessage(Agent *agent, const Message *message)
 static void TakeSignal(Agent *agent, int number)
 {
   agent->signalled = Now();
+  LinkSend(&agent->keeper, MESSAGE_ERRAND, 0, &(Errand){.kind = ERRAND_SAVE}, sizeof(Errand)); /* the launcher may be gone */
   LinkSend(&agent->link, MESSAGE_HOST_SIGNALLED, 0, &number, sizeof number);
   SwitchboardTake(&agent->watchers, &(Message){MESSAGE_SIGNAL, EVERY_PROCESS, (char *)&(Signal){number, FROM_AGENT}, sizeof(Signal)});
 }
@@ -98,6 +106,7 @@ static void Turn(Agent *agent, Poller *poller, int signals)
   SwitchboardPrepare(&agent->watchers, poller);
   PollerAdd(poller, agent->pulse.socket, POLLIN);
   LinkPrepare(&agent->link, poller);
+  LinkPrepare(&agent->keeper, poller);
   PollerAdd(poller, signals, POLLIN);
   if (!agent->link.closed) PollerLimit(poller, agent->fenceAt - Now());
   PollerWait(poller, agent->nextHeartbeat - Now());
@@ -107,6 +116,7 @@ static void Turn(Agent *agent, Poller *poller, int signals)
   if (PollerReady(poller, agent->pulse.socket) && PulseIsAnswered(&agent->pulse))
     agent->fenceAt = Earlier(Now(), agent->answered + agent->timeout) + FENCE_AFTER * agent->timeout;
   SwitchboardTransfer(&agent->watchers, poller);
+  KeeperTransfer(&agent->keeper, poller, &agent->link, NO_HOST);
   LinkTransfer(&agent->link, poller);
   while (LinkNext(&agent->link, &message)) TakeMessage(agent, &message);
   RanksTransfer(&agent->ranks, poller);
@@ -117,7 +127,7 @@ int RunAgent(int nodeTimeout, bool sharesStreams)
   const int   signals    = OpenSignals((int[]){JOB_SIGNALS, SIGCHLD, SIGPIPE, 0});
   const char *invitation = getenv(ENV_INVITATION), *node = getenv("SLURMD_NODENAME");
   const int   lifeline = invitation && node ? LifelineCall(invitation, getenv("SLURM_LAUNCH_NODE_IPADDR"), node) : -1;
-  Agent       agent    = {.pulse.socket = -1, .nextHeartbeat = INFINITY, .signalled = -INFINITY};
+  Agent       agent    = {.keeper = NO_LINK, .pulse.socket = -1, .nextHeartbeat = INFINITY, .signalled = -INFINITY};
   Poller      poller   = {0};
 
   if (lifeline < 0 && sharesStreams) return 0; /* the next try gives it streams of its own */
@@ -126,7 +136,6 @@ int RunAgent(int nodeTimeout, bool sharesStreams)
   agent.ranks    = (Ranks){.link = &agent.link, .watchers = &agent.watchers};
   agent.timeout  = nodeTimeout ? (double)nodeTimeout : INFINITY;
   agent.fenceAt  = Now() + SecondsToStart(agent.timeout);
-  prctl(PR_SET_CHILD_SUBREAPER, 1);
   RaiseFileLimit();
   while (!agent.done && !agent.link.closed && Now() < agent.fenceAt) Turn(&agent, &poller, signals);
   const bool bySignal = Now() < agent.signalled + AFTER_SIGNAL;
@@ -135,10 +144,13 @@ int RunAgent(int nodeTimeout, bool sharesStreams)
   if (!agent.done && bySignal)
     for (const double end = Now() + TO_OBEY_SIGNAL; !agent.done && SwitchboardHolds(&agent.watchers, EVERY_PROCESS) && Now() < end;)
       Turn(&agent, &poller, signals);
-  if (agent.done && !agent.sweeps) return 0;
   /* Its own ranks are its descendants. Those that mpiexec started are known by the token. */
-  if (agent.ranks.count) EndDescendants();
-  else if (agent.token) EndLaunch(agent.token);
+  if (!agent.done || agent.sweeps) {
+    if (agent.ranks.count) EndDescendants();
+    else if (agent.token) EndLaunch(agent.token);
+  }
+  if (agent.spent.launcher) RemoveSpentFiles(agent.stateDirectory, &agent.spent);
+  EndKeeper(&agent.keeper);
   const bool crashed = agent.link.closed;
 
   LinkClose(&agent.link);

@@ -3,12 +3,14 @@
 #define RPIPE_RUN_AGENT_H
 
 #include <limits.h>
+#include <stdint.h>
 #include "tools/run/base/pulse.h"
 
 typedef struct {
-  char token[32];
-  Beat beat;
-  char stateDirectory[PATH_MAX];
+  char     token[32];
+  Beat     beat;
+  uint64_t launcher; /* as state files name it */
+  char     stateDirectory[PATH_MAX], archiveFolder[PATH_MAX];
 } Greeting;
 
 int RunAgent(int nodeTimeout, bool sharesStreams);

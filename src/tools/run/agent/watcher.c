@@ -19,6 +19,7 @@
 #include "tools/run/base/local.h"
 #include "tools/run/base/roles.h"
 #include "tools/run/start/command.h"
+#include "tools/run/state/parts.h"
 
 /* Seconds for the launcher to act on a bad end before MPI does; and for a dead program's script to end, where MPI waits for that. */
 static const double BEFORE_MPI_ACTS = 0.3;
@@ -53,19 +54,22 @@ typedef struct {
 static Report Describe(const Watcher *w, ReportKind kind, int code)
 {
   const RPipeStatus *status = w->child.status;
+  Report             report = {.kind       = kind,
+                               .process    = OwnProcess(),
+                               .code       = code,
+                               .lingers    = !w->child.commandEnded && w->child.program != w->child.command,
+                               .scripted   = w->child.program && w->child.program != w->child.command,
+                               .phase      = (RPipePhase)status->phase,
+                               .workers    = status->workers,
+                               .activity   = w->observer.activity,
+                               .stopped    = w->observer.stopped,
+                               .usesPetsc  = status->programs > 0,
+                               .idle       = status->idle && (kind != REPORT_CHANGED || w->child.programState != PROGRAM_EXITED),
+                               .outlived   = status->outlived,
+                               .toldToStop = status->toldToStop};
 
-  return (Report){.kind      = kind,
-                  .process   = OwnProcess(),
-                  .code      = code,
-                  .lingers   = !w->child.commandEnded && w->child.program != w->child.command,
-                  .scripted  = w->child.program && w->child.program != w->child.command,
-                  .phase     = (RPipePhase)status->phase,
-                  .workers   = status->workers,
-                  .activity  = w->observer.activity,
-                  .stopped   = w->observer.stopped,
-                  .usesPetsc = status->programs > 0,
-                  .idle      = status->idle && (kind != REPORT_CHANGED || w->child.programState != PROGRAM_EXITED),
-                  .outlived  = status->outlived};
+  memcpy(report.jobName, status->jobName, sizeof report.jobName - 1);
+  return report;
 }
 
 static void Tell(Watcher *w, ReportKind kind, int code)
@@ -197,6 +201,16 @@ static bool HasEnded(const Child *child)
   return child->commandEnded || child->programState == PROGRAM_DIED || (child->programState == PROGRAM_EXITED && awaited);
 }
 
+/* The next program of a script must not take the state of one that has succeeded, nor find its room taken. */
+static void RemoveEarlierFiles(RPipeStatus *status)
+{
+  const char *directory = getenv(RPIPE_ENV_SWEPT_DIR), *launcher = getenv(RPIPE_ENV_JOB);
+
+  if (!status->leftFiles || status->leftFiles == status->programs) return;
+  if (directory && launcher) RemoveSpentFiles(directory, &(Spent){.launcher = HashText(launcher), .command = status->command});
+  status->leftFiles = 0;
+}
+
 static void WatchUntilTheEnd(Watcher *w)
 {
   RPipeStatus *status = w->child.status;
@@ -206,6 +220,7 @@ static void WatchUntilTheEnd(Watcher *w)
     ObeyLauncher(w);
     TellChanges(w);
     CheckForMissedProcess(w);
+    RemoveEarlierFiles(status);
     if (status->end != RPIPE_END_ABORT || status->abortReported) continue;
     Tell(w, REPORT_ABORTED, status->code);
     status->abortReported = true;
@@ -283,6 +298,7 @@ static int CallLauncher(const char token[])
   int connection = getenv(ENV_LINK_FD) ? atoi(getenv(ENV_LINK_FD)) : LocalConnect(token, LOCAL_AGENT);
 
   if (connection < 0) connection = LocalConnect(token, LOCAL_MONITOR);
+  if (connection < 0) unsetenv(RPIPE_ENV_SWEPT_DIR); /* nobody on this host would do it */
   if (connection < 0 && getenv(ENV_INVITATION)) connection = LifelineCall(getenv(ENV_INVITATION), NULL, "");
   fcntl(connection, F_SETFD, FD_CLOEXEC);
   return connection;

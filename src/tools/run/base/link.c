@@ -24,7 +24,7 @@ void LinkClose(Link *link)
   Close(&link->in);
   free(link->received.bytes);
   free(link->unsent.bytes);
-  *link = (Link){.in = -1, .out = -1, .closed = true};
+  *link = NO_LINK;
 }
 
 void LinkSend(Link *link, MessageKind kind, int number, const void *data, size_t size)

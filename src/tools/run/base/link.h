@@ -17,7 +17,7 @@ typedef enum {
   /* Between the monitor and an agent. The answer to each of the first three is a message of the same kind. */
   MESSAGE_HELLO = 'A', /* to the agent: a Greeting; its answer: a double, the age of its host's newest state file */
   MESSAGE_HEARTBEAT,   /* from the agent */
-  MESSAGE_END,         /* from the launcher to the agent; 1 if that is to end what is left of the launch */
+  MESSAGE_END,         /* from the launcher to the agent; 1 if that is to end what is left of the launch; a Spent after a success */
   MESSAGE_GUARD,       /* its turn; to the agent, with no answer; see guard.h */
 
   /* From the launcher to the monitor: 1 for a tunnel; two ints for each host, its workers and spares. The answer: see lifeline.h. */
@@ -28,6 +28,10 @@ typedef enum {
   MESSAGE_REPORT, /* a host, once the monitor has put it in; a Report */
   MESSAGE_SIGNAL, /* a process; a Signal */
   MESSAGE_HALT,   /* the ranks are to be killed */
+
+  /* Between the launcher and the keepers, likewise. */
+  MESSAGE_ERRAND,  /* a host; an Errand */
+  MESSAGE_OUTCOME, /* a host, once the monitor has put it in; an Outcome */
 
   /* Between the monitor and an agent, in a tunnelled launch. */
   MESSAGE_START,        /* a process; see ranks.h */
@@ -59,6 +63,8 @@ typedef struct {
   size_t parsed;
   bool   closed; /* nothing more will be received */
 } Link;
+
+#define NO_LINK ((Link){.in = -1, .out = -1, .closed = true})
 
 Link LinkOpen(int in, int out);
 void LinkClose(Link *link);

@@ -33,7 +33,9 @@ typedef struct {
   int        workers;
   Activity   activity;
   bool       usesPetsc, idle, stopped;
-  int        outlived; /* see RPipeStatus */
+  int        outlived; /* this and the rest are those of RPipeStatus */
+  bool       toldToStop;
+  char       jobName[RPIPE_JOB_NAME_BYTES];
 } Report;
 
 /* One signal to the job can reach a watcher by several ways. */

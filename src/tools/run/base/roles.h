@@ -1,10 +1,11 @@
 /*
-  rpipe-run is one program in several roles. Its first argument picks any but the launcher's.
+  rpipe-run is one program in several roles. Its first argument picks those that are not forked.
 
   launcher  what the user starts: runs mpiexec, decides how a launch ended, and launches again
   monitor   the launcher's child, which keeps in touch with the agents, and with the watchers that have none
   agent     one on each host: sends heartbeats, links its watchers to the monitor, and ends the host's ranks when it is cut off
   watcher   the parent of one rank, which passes signals on and reports how the rank ended
+  keeper    one on each host, with --archive-dir: copies state files to the archive and back
   stub      in a tunnelled launch, what mpiexec takes for a rank; the real one runs under its host's agent
 
   A token is a random word that names one launch. It is no secret.
@@ -28,7 +29,8 @@
 #define OUTLIVED_OUTAGE  (WAIT_FOR_HOSTS + 2) /* the longest after which a relaunch has all hosts back */
 #define FENCE_AFTER      0.75
 
-#define DEFAULT_NODE_TIMEOUT 60
+#define DEFAULT_NODE_TIMEOUT  60
+#define DEFAULT_ARCHIVE_EVERY 600
 
 /* For the agents, and then as long for the ranks. */
 static inline double SecondsToStart(double nodeTimeout)

@@ -24,6 +24,8 @@ static const double AFTER_STOP = 2;
 static const double QUIET = 0.05, SURELY_QUIET = 1, TO_DRAIN = 5;
 /* Seconds within which mpiexec refuses a command line. Under Slurm, a later failure with no rank started is the controller's. */
 static const double TO_REFUSE = 3;
+/* Seconds for an archive that shows no progress, once the ranks have ended. */
+static const double FOR_ARCHIVE = 20;
 /* Seconds within which two signals are one: timeout(1) sends each to its child and to the group. */
 static const double SAME_SIGNAL = 0.1;
 
@@ -38,11 +40,12 @@ typedef struct {
   int    signals, lastSignal, interrupts;
   double lastSignalTime;
 
-  Monitor monitor;
-  char   *invitation; /* for watchers; NULL until the monitor has taken the placement */
-  Survey *survey;
-  bool    placed;
-  bool    ending;
+  Monitor    monitor;
+  char      *invitation; /* for watchers; NULL until the monitor has taken the placement */
+  Survey    *survey;
+  Archiving *archiving;
+  bool       placed;
+  bool       halted, ending;
 
   pid_t  mpiexec; /* 0 before it runs, and once it has ended */
   double mpiexecBegan;
@@ -78,6 +81,7 @@ static void TakeJobSignal(Supervisor *s, int number)
   s->lastSignalTime = Now();
   SendSignal(s, starter->endsRanksByTerm && IsStopSignal(number) ? SIGTERM : number);
   LedgerTakeSignal(&s->ledger, number, starter->waitsAfterSignal && number != SIGHUP ? INFINITY : TO_OBEY_SIGNAL);
+  if (s->mpiexec && !s->halted) ArchivingOrder(s->archiving, ERRAND_SAVE); /* the ranks may use up all of the time that is left */
   if (number == SIGINT && ++s->interrupts > 1) LedgerTake(&s->ledger, EVENT_FORCE, number);
 }
 
@@ -131,6 +135,7 @@ static void TakeMessages(Supervisor *s)
   const bool wasOpen = !link->closed;
   Message    message;
   Report     report;
+  Outcome    outcome;
   double     age;
 
   LinkTransfer(link, &s->poller);
@@ -141,6 +146,8 @@ static void TakeMessages(Supervisor *s)
     } else if (message.kind == MESSAGE_HOST_LOST || message.kind == MESSAGE_HOST_SILENT)
       LoseHost(s, message.number, message.data, message.kind == MESSAGE_HOST_SILENT);
     else if (message.kind == MESSAGE_HOST_SIGNALLED) LedgerTakeHostSignal(&s->ledger, message.number, MessageInt(&message));
+    else if (message.kind == MESSAGE_OUTCOME && MessageRead(&message, &outcome, sizeof outcome))
+      ArchivingTake(s->archiving, message.number, &outcome);
     else if (MessageRead(&message, &report, sizeof report)) TakeReport(s, message.number, &report);
   }
   if (wasOpen && link->closed && !s->ending && LedgerTake(&s->ledger, EVENT_DEATH, RPIPE_GAVE_UP_STATUS))
@@ -207,8 +214,9 @@ static void SurveyHosts(Supervisor *s)
 
 static void PlaceRanks(Supervisor *s)
 {
-  const Hosts *hosts  = &s->job->hosts;
-  Buffer       counts = {0};
+  const Hosts *hosts   = &s->job->hosts;
+  const bool   fetches = ArchivingMustFetch(s->archiving);
+  Buffer       counts  = {0};
 
   PlanLaunch(s->job);
   s->placed = true;
@@ -217,6 +225,8 @@ static void PlaceRanks(Supervisor *s)
   LinkSend(&s->monitor.link, MESSAGE_PLACEMENT, s->job->tunnelled, counts.bytes, counts.size);
   free(counts.bytes);
   while (IsRunning(s) && !s->invitation) Turn(s, INFINITY);
+  if (fetches) ArchivingOrder(s->archiving, ERRAND_FETCH);
+  while (fetches && IsRunning(s) && ArchivingGoesOn(s->archiving, NodeTimeoutOrDefault(s->job))) Turn(s, INFINITY);
 }
 
 /* In a process group of its own, so that a signal to the launcher's reaches the ranks only once. */
@@ -271,6 +281,7 @@ static void RunMpiexec(Supervisor *s)
   StartMpiexec(s);
   while (!LedgerIsOver(&s->ledger)) {
     Turn(s, Later(s->ledger.verdict.deadline, Now() + 0.01));
+    ArchivingTurn(s->archiving);
     /* A rank that runs unwatched never reports. */
     s->inputWanted |= Now() > s->mpiexecBegan + TO_DRAIN;
     if (s->ledger.count[STANDING_ABSENT] && IsRunning(s) && Now() > s->mpiexecBegan + toStart) FailLateStart(s, toStart);
@@ -299,6 +310,7 @@ static void DrainOutput(Supervisor *s)
 /* The ranks end first and in silence, so that mpiexec still passes on all that they have written. */
 static void EndMpiexec(Supervisor *s)
 {
+  s->halted = true;
   LinkSend(&s->monitor.link, MESSAGE_HALT, 0, NULL, 0);
   DrainOutput(s);
   if (s->mpiexec) {
@@ -310,13 +322,36 @@ static void EndMpiexec(Supervisor *s)
     Turn(s, Now() + QUIET);
 }
 
-/* This also shows whether an error of the program came from a host that has gone silent. */
-static void EndMonitor(Supervisor *s, bool sweep)
+static void RunErrand(Supervisor *s, ErrandKind kind)
 {
+  ArchivingOrder(s->archiving, kind);
+  while (s->interrupts < 2 && ArchivingGoesOn(s->archiving, Earlier(FOR_ARCHIVE, NodeTimeoutOrDefault(s->job)))) Turn(s, INFINITY);
+}
+
+/* The archive goes before the hosts' files, so that it is never the only thing left of a job that has succeeded. */
+static void EndArchiving(Supervisor *s, bool finished)
+{
+  if (finished) {
+    RunErrand(s, ERRAND_DISMISS);
+    RunErrand(s, ERRAND_ERASE);
+    return;
+  }
+  if (s->ledger.usesPetsc && !(s->ledger.verdict.state == STATE_DEAD && s->job->restartsLeft)) {
+    RunErrand(s, ERRAND_SAVE);
+    ArchivingSayLast(s->archiving);
+  }
+  ArchivingOrder(s->archiving, ERRAND_DISMISS);
+}
+
+/* This also shows whether an error of the program came from a host that has gone silent. */
+static void EndMonitor(Supervisor *s, bool sweep, bool finished)
+{
+  Spent  spent    = {.launcher = HashText(s->job->name)};
   double deadline = INFINITY;
 
+  memcpy(spent.name, s->ledger.jobName, sizeof spent.name);
   s->ending = true;
-  LinkSend(&s->monitor.link, MESSAGE_END, sweep, NULL, 0);
+  LinkSend(&s->monitor.link, MESSAGE_END, sweep, &spent, finished && s->job->statePath ? sizeof spent : 0);
   while (!s->monitor.link.closed && Now() < deadline) {
     if (s->ledger.verdict.state == STATE_STOPPED && deadline == INFINITY) deadline = Now() + AFTER_STOP;
     Turn(s, deadline);
@@ -339,8 +374,11 @@ static void EndProcesses(Supervisor *s)
   OutputDisconnect(&s->output, SOURCE_ERRORS);
   if (!orderly) FamilyEnd(&s->family);
   if (s->mpiexec) waitpid(s->mpiexec, NULL, 0);
-  s->mpiexec = 0;
-  EndMonitor(s, !orderly);
+  s->mpiexec          = 0;
+  const bool finished = LedgerIsSuccess(&s->ledger, s->backlogLost) && !s->ledger.toldToStop;
+
+  EndArchiving(s, finished);
+  EndMonitor(s, !orderly, finished);
   OutputDisconnect(&s->output, SOURCE_REMARKS);
 }
 
@@ -357,13 +395,20 @@ static void RetryIfUnstarted(Supervisor *s)
   else if (LedgerTake(&s->ledger, EVENT_NO_START, RPIPE_GAVE_UP_STATUS)) Say("trying again, which uses no restart");
 }
 
-Verdict Launch(Job *job, Input *input, int signals, Survey *survey)
+Verdict Launch(Job *job, Input *input, int signals, Survey *survey, Archiving *archiving)
 {
-  Supervisor s = {.job = job, .input = input, .token = RandomName(), .ledger = LedgerOpen(job), .signals = signals, .survey = survey};
+  Supervisor s = {.job       = job,
+                  .input     = input,
+                  .token     = RandomName(),
+                  .ledger    = LedgerOpen(job),
+                  .signals   = signals,
+                  .survey    = survey,
+                  .archiving = archiving};
 
   OutputOpen(&s.output);
   SurveyBegin(survey, job);
   s.monitor = StartMonitor(job, s.token, OutputConnect(&s.output, SOURCE_REMARKS));
+  ArchivingBegin(archiving, &s.monitor.link);
   SurveyHosts(&s);
   if (IsRunning(&s)) PlaceRanks(&s);
   if (IsRunning(&s)) RunMpiexec(&s);

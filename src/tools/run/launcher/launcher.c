@@ -25,14 +25,15 @@ int RunLauncher(int argc, char **argv)
   /* A pipe must not take the number of a standard stream that is closed. */
   for (int stream = STDIN_FILENO; stream <= STDERR_FILENO; stream++)
     if (fcntl(stream, F_GETFD) < 0 && open("/dev/null", O_RDWR) < 0) Die(1, "/dev/null");
-  Job       job     = PlanJob(&options);
-  Input     input   = InputOpen(job.restarts > 0, TheStarter()->replayKilobytes, TheStarter()->inputPieceBytes);
-  const int signals = OpenLauncherSignals();
+  Job       job       = PlanJob(&options);
+  Input     input     = InputOpen(job.restarts > 0, TheStarter()->replayKilobytes, TheStarter()->inputPieceBytes);
+  const int signals   = OpenLauncherSignals();
+  Archiving archiving = ArchivingOpen(&job);
 
   for (job.restartsLeft = job.restarts;; job.restartsLeft--) {
     Survey survey = SurveyOpen();
 
-    do verdict = Launch(&job, &input, signals, &survey);
+    do verdict = Launch(&job, &input, signals, &survey, &archiving);
     while (verdict.state == STATE_UNSTARTED && InputRewind(&input));
     if (verdict.state != STATE_DEAD || !job.restarts) break;
     if (!job.restartsLeft) Say("no restart is left");

@@ -2,6 +2,7 @@
 #ifndef RPIPE_RUN_LAUNCHER_H
 #define RPIPE_RUN_LAUNCHER_H
 
+#include "tools/run/launcher/archiving.h"
 #include "tools/run/launcher/input.h"
 #include "tools/run/launcher/survey.h"
 #include "tools/run/launcher/verdict.h"
@@ -14,7 +15,7 @@ enum {
 int RunLauncher(int argc, char **argv);
 
 /* launch.c: tries to run the job once, and marks the hosts that it loses. STATE_UNSTARTED asks for another try. */
-Verdict Launch(Job *job, Input *input, int signals, Survey *survey);
+Verdict Launch(Job *job, Input *input, int signals, Survey *survey, Archiving *archiving);
 
 /* options.c */
 typedef struct {

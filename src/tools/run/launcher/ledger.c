@@ -211,6 +211,8 @@ void LedgerTakeReport(Ledger *l, int host, const Report *report)
   Entry *process = &l->processes[report->process];
 
   l->usesPetsc |= report->usesPetsc;
+  l->toldToStop |= report->kind == REPORT_EXITED && report->toldToStop && !report->idle;
+  if (*report->jobName) memcpy(l->jobName, report->jobName, sizeof l->jobName);
   switch (report->kind) {
   case REPORT_STARTED:
   case REPORT_CHANGED:
@@ -320,24 +322,31 @@ bool LedgerIsOrderly(const Ledger *l)
   return HasSucceeded(l) || (l->count[STANDING_ENDED] == Processes(l) && !l->mpiexecResult && !IsIn(l, STATE_DEAD));
 }
 
+bool LedgerIsSuccess(const Ledger *l, bool backlog)
+{
+  const bool exited = l->mpiexecEnded < INFINITY && WIFEXITED(l->mpiexecResult);
+  const int  gone   = l->count[STANDING_GONE];
+
+  if (IsIn(l, STATE_RUNNING)) return exited && !l->mpiexecResult && !gone && !Alive(l); /* some ran unwatched */
+  /* After a death mpiexec fails for no further reason. */
+  return HasSucceeded(l) && (l->hostLost ? !backlog : !l->mpiexecResult || (exited && gone));
+}
+
 void LedgerSettle(Ledger *l, bool backlog)
 {
   const bool exited = l->mpiexecEnded < INFINITY && WIFEXITED(l->mpiexecResult);
   const int  status = WIFSIGNALED(l->mpiexecResult) ? 128 + WTERMSIG(l->mpiexecResult) : WEXITSTATUS(l->mpiexecResult);
-  const int  gone   = l->count[STANDING_GONE];
 
   if (HasSucceeded(l) && l->job->stateDirectory && !l->usesPetsc)
     Say("warning: this job was not protected: no process has loaded RPipe; a script that sets PETSC_OPTIONS must add to it");
   for (const Entry *process = l->processes; IsIn(l, STATE_DEAD) && process < l->processes + Processes(l); process++)
     if (process->latest.stopped) Blame(l, process, 2);
   if (IsIn(l, STATE_STOPPING)) LedgerTake(l, EVENT_FORCE, 0);
+  else if (LedgerIsSuccess(l, backlog)) LedgerTake(l, EVENT_ALL_SUCCEEDED, 0);
   else if (HasSucceeded(l)) {
-    /* After a death mpiexec fails for no further reason. */
-    if (l->hostLost ? !backlog : !status || (exited && gone)) return;
     Say("the program has succeeded, but output may be lost with %s", l->hostLost ? "the host" : "mpiexec, which has failed");
     LedgerTake(l, EVENT_OUTPUT_LOST, l->hostLost ? RPIPE_GAVE_UP_STATUS : status);
   } else if (!IsIn(l, STATE_RUNNING)) return;
-  else if (exited && !status && !gone && !Alive(l)) LedgerTake(l, EVENT_ALL_SUCCEEDED, 0); /* some ran unwatched */
   else if (exited && !l->usesPetsc && !l->hostLost)
     LedgerTake(l, EVENT_ERROR, status ? status : 1); /* an abort that nobody could announce */
   else {

@@ -42,6 +42,8 @@ typedef struct {
   int    workerDeaths;      /* that the others were to outlive */
   int    finished, workers; /* workers that have left MPI and exited, and how many the last of them knew of */
   bool   usesPetsc;
+  bool   toldToStop; /* a worker that then exited, perhaps with work left to do */
+  char   jobName[RPIPE_JOB_NAME_BYTES];
   int    killedBy;           /* the signal of the latest death */
   double killedAt, brokenAt; /* the latter is when a watcher, a host or mpiexec was last lost */
 
@@ -75,7 +77,8 @@ bool LedgerIsOver(Ledger *ledger);
 /* Whether the launch has ended as under a plain mpiexec, so that what its ranks have left running is theirs. */
 bool LedgerIsOrderly(const Ledger *ledger);
 
-/* Once all processes are gone. With backlog, a slow reader was holding output back when mpiexec or a host was lost. */
+/* Both once all processes are gone. With backlog, a slow reader was holding output back when mpiexec or a host was lost. */
+bool LedgerIsSuccess(const Ledger *ledger, bool backlog);
 void LedgerSettle(Ledger *ledger, bool backlog);
 
 Verdict LedgerClose(Ledger *ledger);

@@ -15,6 +15,8 @@ static const char usage[] = "Usage: rpipe-run -n N [OPTIONS] PROGRAM [ARGS...]\n
                             "  --restarts R            up to R times (0)\n"
                             "  --state-dir DIR         node-local directory that keeps the work done so far\n"
                             "  --job NAME              submissions with one name take up each other's work\n"
+                            "  --archive-dir DIR       shared directory that gets the latest state when the job is\n"
+                            "  --archive-every SECONDS stopped, and so often (600); for going on on other nodes\n"
                             "Recovering in place, for a program that calls RPipeInitialize():\n"
                             "  --spares S              further processes that wait to replace dead ranks (0);\n"
                             "                          with --restarts it is off unless this is given\n"
@@ -70,17 +72,36 @@ static Hosts HostFile(const char path[])
   RefuseUsage();
 }
 
+static void CheckArchive(const Job *job)
+{
+  if (!job->archiveDirectory) return;
+  if (!*job->archiveDirectory) Say("--archive-dir needs a directory, not ''");
+  else if (!job->stateDirectory) Say("--archive-dir %s needs --state-dir, whose files it gets", job->archiveDirectory);
+  else if (!job->givenName && !getenv("SLURM_JOB_ID"))
+    Say("--archive-dir %s needs --job outside Slurm, to find the job again", job->archiveDirectory);
+  else return;
+  RefuseUsage();
+}
+
 Options ParseCommandLine(int argc, char **argv)
 {
-  static const struct option known[] = {
-    {"spares", required_argument, NULL, 's'},      {"restarts", required_argument, NULL, 'r'},
-    {"state-dir", required_argument, NULL, 'd'},   {"job", required_argument, NULL, 'j'},
-    {"hosts", required_argument, NULL, 'H'},       {"host", required_argument, NULL, 'H'}, /* which --hostfile would make ambiguous */
-    {"hostfile", required_argument, NULL, 'F'},    {"node-timeout", required_argument, NULL, 'N'},
-    {"timeout", required_argument, NULL, 't'},     {"transport", required_argument, NULL, 'T'},
-    {"mpiexec-arg", required_argument, NULL, 'm'}, {"help", no_argument, NULL, 'h'},
-    {"version", no_argument, NULL, 'v'},           {NULL, 0, NULL, 0}};
-  Job job = {.spares = -1, .timeout = RPIPE_DEFAULT_TIMEOUT, .nodeTimeout = DEFAULT_NODE_TIMEOUT};
+  static const struct option known[] = {{"spares", required_argument, NULL, 's'},
+                                        {"restarts", required_argument, NULL, 'r'},
+                                        {"state-dir", required_argument, NULL, 'd'},
+                                        {"job", required_argument, NULL, 'j'},
+                                        {"hosts", required_argument, NULL, 'H'},
+                                        {"host", required_argument, NULL, 'H'}, /* which --hostfile would make ambiguous */
+                                        {"hostfile", required_argument, NULL, 'F'},
+                                        {"node-timeout", required_argument, NULL, 'N'},
+                                        {"timeout", required_argument, NULL, 't'},
+                                        {"transport", required_argument, NULL, 'T'},
+                                        {"mpiexec-arg", required_argument, NULL, 'm'},
+                                        {"help", no_argument, NULL, 'h'},
+                                        {"version", no_argument, NULL, 'v'},
+                                        {"archive-dir", required_argument, NULL, 'a'},
+                                        {"archive-every", required_argument, NULL, 'e'},
+                                        {NULL, 0, NULL, 0}};
+  Job job = {.spares = -1, .timeout = RPIPE_DEFAULT_TIMEOUT, .nodeTimeout = DEFAULT_NODE_TIMEOUT, .archiveEvery = DEFAULT_ARCHIVE_EVERY};
 
   const char *transport = NULL;
 
@@ -92,6 +113,8 @@ Options ParseCommandLine(int argc, char **argv)
     else if (option == 'N') job.nodeTimeout = Count("--node-timeout", optarg, 0);
     else if (option == 'T') transport = optarg;
     else if (option == 'd') job.stateDirectory = optarg;
+    else if (option == 'a') job.archiveDirectory = optarg;
+    else if (option == 'e') job.archiveEvery = Count("--archive-every", optarg, 1);
     else if (option == 'j') job.givenName = optarg;
     else if (option == 'H') job.hosts = HostList(optarg);
     else if (option == 'F') job.hosts = HostFile(optarg);
@@ -111,6 +134,7 @@ Options ParseCommandLine(int argc, char **argv)
     Say("--job needs a name, not ''");
     RefuseUsage();
   }
+  CheckArchive(&job);
   const bool sparesGiven = job.spares >= 0;
 
   job.program      = argv + optind;

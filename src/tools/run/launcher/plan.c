@@ -23,6 +23,7 @@ static void ChooseInPlace(Job *job, bool sparesGiven)
 static void WarnOfNoAgents(const Job *job, const char why[])
 {
   if (job->restarts) Say("warning: a silent host will not be noticed, and a relaunch goes back to the same hosts: %s", why);
+  if (job->archivePath) Say("warning: the archive gets only this host's files: %s", why);
 }
 
 void PlanWithoutAgents(Job *job)
@@ -54,17 +55,22 @@ static void FindHosts(Job *job, bool hostsGiven)
     WarnOfNoAgents(job, listed ? "mpiexec itself is given them; use --hostfile" : "agents are started only by ssh and by srun");
 }
 
+static const char *Absolute(const char path[])
+{
+  char       *here     = getcwd(NULL, 0);
+  const char *absolute = *path == '/' || !here ? path : Text("%s/%s", here, path);
+
+  free(here);
+  return absolute;
+}
+
 Job PlanJob(const Options *options)
 {
   Job job = options->job;
 
   job.name = RandomName();
-  if (job.stateDirectory) {
-    char *here = getcwd(NULL, 0);
-
-    job.statePath = *job.stateDirectory == '/' || !here ? job.stateDirectory : Text("%s/%s", here, job.stateDirectory);
-    free(here);
-  }
+  if (job.stateDirectory) job.statePath = Absolute(job.stateDirectory);
+  if (job.archiveDirectory) job.archivePath = ArchiveFolder(&job, Absolute(job.archiveDirectory));
   FindHosts(&job, options->hostsGiven);
   ChooseInPlace(&job, options->sparesGiven);
   return job;

@@ -8,11 +8,6 @@ static const double FOR_ANY = 10;
 /* Seconds beyond twice the others' time for a host that was lost, if it is needed and if not; and for another that is not needed. */
 static const double FOR_NEEDED = 2, FOR_UNNEEDED = 0.3, FOR_STANDBY = 10;
 
-static double Timeout(const Job *job)
-{
-  return job->nodeTimeout ? job->nodeTimeout : DEFAULT_NODE_TIMEOUT;
-}
-
 Survey SurveyOpen(void)
 {
   return (Survey){.first = Now(), .began = -INFINITY};
@@ -20,7 +15,7 @@ Survey SurveyOpen(void)
 
 void SurveyBegin(Survey *s, Job *job)
 {
-  s->pause = s->began == -INFINITY ? 0 : Earlier(Later(1, 2 * s->pause), Timeout(job) / 2);
+  s->pause = s->began == -INFINITY ? 0 : Earlier(Later(1, 2 * s->pause), NodeTimeoutOrDefault(job) / 2);
   s->began = s->lastAnswer = Now();
   for (int host = 0; host < job->hosts.count; host++) job->hosts.items[host].answer = job->remoteShell ? HOST_ASKED : HOST_UP;
 }
@@ -36,8 +31,8 @@ void SurveyTakeAnswer(Survey *s, Host *host, double stateAge)
 
 bool SurveyMayGoOn(const Survey *s, const Job *job)
 {
-  if (job->restarts && Now() < s->first + FOR_ANY * Timeout(job)) return true;
-  if (job->restarts) Say("giving up: no launch has started within %g s", FOR_ANY * Timeout(job));
+  if (job->restarts && Now() < s->first + FOR_ANY * NodeTimeoutOrDefault(job)) return true;
+  if (job->restarts) Say("giving up: no launch has started within %g s", FOR_ANY * NodeTimeoutOrDefault(job));
   return false;
 }
 
@@ -57,7 +52,7 @@ static bool AwaitsAnswer(const Survey *s, const Job *job, bool enough)
   for (const Host *host = job->hosts.items; host < job->hosts.items + job->hosts.count; host++) {
     if (host->answer != HOST_ASKED) continue;
     if (host->lost ? spent < allowed + (enough ? FOR_UNNEEDED : FOR_NEEDED)
-                   : !enough || spent < allowed + Earlier(FOR_STANDBY, Timeout(job)))
+                   : !enough || spent < allowed + Earlier(FOR_STANDBY, NodeTimeoutOrDefault(job)))
       return true;
   }
   return false;
@@ -110,11 +105,11 @@ Finding SurveyJudge(Survey *s, Job *job)
     host->lost = host->answer != HOST_UP;
   }
   const int  many  = ManyMissing(hosts, enough);
-  const bool waits = job->restarts && (!slots || (many && Now() < s->first + WAIT_FOR_HOSTS * Timeout(job)));
+  const bool waits = job->restarts && (!slots || (many && Now() < s->first + WAIT_FOR_HOSTS * NodeTimeoutOrDefault(job)));
 
   if (waits && !s->announced)
-    Say("waiting up to %g s for %d of %d hosts", (slots ? WAIT_FOR_HOSTS : FOR_ANY) * Timeout(job), slots ? many : hosts->count,
-        hosts->count);
+    Say("waiting up to %g s for %d of %d hosts", (slots ? WAIT_FOR_HOSTS : FOR_ANY) * NodeTimeoutOrDefault(job),
+        slots ? many : hosts->count, hosts->count);
   s->announced |= waits;
   if (waits) return SurveyMayGoOn(s, job) ? SURVEY_AGAIN : SURVEY_GIVE_UP;
   if (!job->restarts && !enough && HostsLost(hosts)) return SURVEY_GIVE_UP;

@@ -8,6 +8,7 @@
 #include "tools/run/base/switchboard.h"
 #include "tools/run/monitor/monitor.h"
 #include "tools/run/monitor/roster.h"
+#include "tools/run/state/keeper.h"
 
 /* Seconds for the launcher to take the last messages. */
 static const double TO_FLUSH = 6;
@@ -15,11 +16,13 @@ static const double TO_FLUSH = 6;
 typedef struct {
   Job         job; /* whose hosts it places as the launcher says */
   Link        launcher;
+  Link        keeper; /* if there are no agents */
   Roster      roster;
   Switchboard watchers;  /* that have no agent */
   Lifelines  *lifelines; /* or NULL */
   const char *invitation;
   bool        ending, sweeps;
+  Spent       spent; /* if the job has succeeded */
 } Watch;
 
 static void TakePlacement(Watch *w, const Message *message)
@@ -44,6 +47,7 @@ static void PassDown(Watch *w, const Message *message)
   if (w->ending) return;
   w->ending = message->kind == MESSAGE_END;
   w->sweeps = w->ending && message->number;
+  if (w->ending) MessageRead(message, &w->spent, sizeof w->spent);
   if (w->ending) RosterStopAsking(&w->roster);
   for (int host = 0; host < w->job.hosts.count; host++) LinkPassOn(&w->roster.links[host], message);
   if (w->ending) SwitchboardClose(&w->watchers);
@@ -57,6 +61,7 @@ static void ServeLauncher(Watch *w, const Poller *poller)
   LinkTransfer(&w->launcher, poller);
   while (LinkNext(&w->launcher, &message)) {
     if (message.kind == MESSAGE_PLACEMENT) TakePlacement(w, &message);
+    else if (message.kind == MESSAGE_ERRAND) LinkPassOn(w->job.remoteShell ? &w->roster.links[message.number] : &w->keeper, &message);
     else PassDown(w, &message);
   }
   if (w->launcher.closed) PassDown(w, &(Message){.kind = MESSAGE_END, .number = true});
@@ -81,11 +86,13 @@ static bool Turn(Watch *w, Poller *poller)
   if (w->lifelines) LifelinesPrepare(w->lifelines, poller);
   SwitchboardPrepare(&w->watchers, poller);
   LinkPrepare(&w->launcher, poller);
+  LinkPrepare(&w->keeper, poller);
   if (!RosterPrepare(&w->roster, poller) && w->ending) return false;
   PollerWait(poller, INFINITY);
   SwitchboardTransfer(&w->watchers, poller);
   RosterTransfer(&w->roster, poller);
   if (tunnel) TunnelTransfer(tunnel, poller);
+  KeeperTransfer(&w->keeper, poller, &w->launcher, 0);
   ServeCallers(w, poller);
   ServeLauncher(w, poller);
   return true;
@@ -99,6 +106,7 @@ static _Noreturn void RunMonitor(const Job *job, const char token[], int launche
   /* It ends when the launcher does, and not before it has cleaned up. */
   close(OpenSignals((int[]){JOB_SIGNALS, SIGTSTP, SIGPIPE, 0}));
   RaiseFileLimit();
+  w.keeper   = StartKeeper(job->archivePath && !job->remoteShell ? job->archivePath : "", job->statePath, HashText(job->name));
   w.watchers = (Switchboard){.upstream = &w.launcher, .listener = LocalListen(token, LOCAL_MONITOR)};
   if (UsesSrun(job) || (!job->remoteShell && !job->onOneMachine)) w.lifelines = LifelinesOpen(job->hosts.count);
   w.invitation = w.lifelines ? LifelinesInvite(w.lifelines) : "";
@@ -107,6 +115,8 @@ static _Noreturn void RunMonitor(const Job *job, const char token[], int launche
   LinkFlush(&w.launcher, TO_FLUSH);
   RosterClose(&w.roster);
   if (w.sweeps) EndLaunch(token);
+  if (w.spent.launcher) RemoveSpentFiles(job->statePath, &w.spent);
+  EndKeeper(&w.keeper);
   _exit(0);
 }
 

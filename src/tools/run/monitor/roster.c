@@ -10,6 +10,7 @@
 #include "tools/run/base/roles.h"
 #include "tools/run/monitor/roster.h"
 #include "tools/run/start/command.h"
+#include "tools/run/state/parts.h"
 
 /* Seconds for an agent that has answered MESSAGE_END to finish, and for its ssh or srun to go after it. */
 static const double TO_FINISH = 6, SHELL_TO_GO = 0.5;
@@ -33,11 +34,12 @@ typedef struct Agent {
 
 static void Greet(Roster *r, int host, Link link)
 {
-  Greeting greeting = {.beat = r->pulse.beat};
+  Greeting greeting = {.beat = r->pulse.beat, .launcher = HashText(r->job->name)};
 
   greeting.beat.host = host;
   snprintf(greeting.token, sizeof greeting.token, "%s", r->token);
   snprintf(greeting.stateDirectory, sizeof greeting.stateDirectory, "%s", r->job->statePath ? r->job->statePath : "");
+  snprintf(greeting.archiveFolder, sizeof greeting.archiveFolder, "%s", r->job->archivePath ? r->job->archivePath : "");
   r->links[host] = link;
   LinkSend(&r->links[host], MESSAGE_HELLO, 0, &greeting, sizeof greeting);
 }
@@ -80,7 +82,7 @@ Roster RosterOpen(const Job *job, const char token[], Link *launcher, const char
   r.agents = Allocate(hosts, sizeof(Agent));
   r.links  = Allocate(hosts, sizeof(Link));
   r.pulse  = job->remoteShell && strcmp(job->remoteShell, SHELL_FORK) != 0 ? PulseListen() : (Pulse){.socket = -1};
-  for (int host = 0; host < hosts; host++) r.links[host] = (Link){.in = -1, .out = -1, .closed = true};
+  for (int host = 0; host < hosts; host++) r.links[host] = NO_LINK;
   for (int host = 0; host < hosts && job->remoteShell; host++)
     if (!r.agents[host].shell) StartShell(&r, host, invitation);
   return r;
@@ -158,7 +160,7 @@ static void TakeMessage(Roster *r, int host, const Message *message)
     AppointGuards(r);
   } else if (message->kind == MESSAGE_HEARTBEAT) LinkSend(&r->links[host], MESSAGE_HEARTBEAT, 0, NULL, 0);
   else if (message->kind == MESSAGE_END) agent->state = AGENT_FINISHING;
-  else if (message->kind == MESSAGE_REPORT || message->kind == MESSAGE_HOST_SIGNALLED)
+  else if (message->kind == MESSAGE_REPORT || message->kind == MESSAGE_HOST_SIGNALLED || message->kind == MESSAGE_OUTCOME)
     LinkSend(r->launcher, message->kind, host, message->data, message->size);
   else if (r->tunnel) TunnelTake(r->tunnel, host, message);
   agent->heard    = Now();

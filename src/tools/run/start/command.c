@@ -46,6 +46,7 @@ static void ExportSettings(Command *command, const char invitation[])
   if (job->givenName) Export(command, RPIPE_ENV_JOB_NAME, job->givenName);
   if (job->remoteShell) Export(command, RPIPE_ENV_NODE_TIMEOUT, Text("%d", job->nodeTimeout));
   if (job->stateDirectory) Export(command, RPIPE_ENV_STATE_DIR, job->stateDirectory);
+  if (job->stateDirectory) Export(command, RPIPE_ENV_SWEPT_DIR, job->statePath);
   if (*invitation) Export(command, ENV_INVITATION, invitation);
   if (command->offered) Export(command, RPIPE_ENV_TRANSPORT, command->offered);
   if (getenv("RPIPE_TERMINAL")) Export(command, "RPIPE_TERMINAL", "1");

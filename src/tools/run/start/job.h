@@ -4,12 +4,14 @@
 
 #include <string.h>
 #include "comm/launch.h"
+#include "tools/run/base/roles.h"
 #include "tools/run/start/hosts.h"
 
 typedef struct {
-  int         workers, spares, restarts, restartsLeft, timeout, nodeTimeout;
-  const char *stateDirectory, *givenName;
-  const char *statePath; /* that directory, absolute */
+  int         workers, spares, restarts, restartsLeft, timeout, nodeTimeout, archiveEvery;
+  const char *stateDirectory, *archiveDirectory, *givenName;
+  const char *statePath;   /* the first, absolute */
+  const char *archivePath; /* the job's folder in the second, absolute */
   Words       mpiexecArguments;
   char      **program; /* ends with NULL */
   const char *name;    /* random, and the same in all launches */
@@ -41,6 +43,12 @@ typedef struct {
 static inline bool UsesSrun(const Job *job)
 {
   return job->remoteShell && !strcmp(job->remoteShell, SHELL_SRUN);
+}
+
+/* For the waits that must end even with --node-timeout 0. */
+static inline double NodeTimeoutOrDefault(const Job *job)
+{
+  return job->nodeTimeout ? job->nodeTimeout : DEFAULT_NODE_TIMEOUT;
 }
 
 #endif
