@@ -1,8 +1,10 @@
 """Each form of a matrix or vector file gives its right value, or its message on every rank."""
 import gzip
 import io
+import itertools
 import os
 import random
+import re
 import struct
 import tarfile
 from pathlib import Path
@@ -214,6 +216,23 @@ class Forms(ReaderCase):
             "complex": ("1+2i,0,3", {(0, 0): 1 + 2j, (1, 0): 0, (2, 0): 3} if COMPLEX else "'1\\+2i' is complex"),
         })
         self.check("vector 9000", {"long row": (",".join(map(str, range(9000))), {(i, 0): i for i in range(9000)})})
+
+    def test_a_bad_cell_is_named_with_its_line(self):
+        cases = {}
+        for cell, place, title in itertools.product(("NA", "#N/A", "#DIV/0!", "-", "", '""'), range(3), ([], ["b"])):
+            cells = ["1.5", "0", "-3"]
+            cells[place] = cell
+            cause = f"'{re.escape(cell)}' is not a number" if cell.strip('"') else "cell .*is empty"
+            for lines, line in ((cells, place + 1), ([",".join(cells)], 1)):
+                content = "\r\n".join([*title, *lines, ""])
+                cases[content] = (content, f"line {line + len(title)}: .*{cause}")
+        self.check("vector 3", {
+            **cases,
+            "after the values": ("1\n2\n3\nTotal\n", "line 4: the value 'Total' is not a number"),
+            "after blank lines": ("1\n\n#NV\n\n3\n", "line 3: the value '#NV' is not a number"),
+            "too short anyway": ("b\n1\n", "line 2: .*wrong size: it has 1 values after the line .* 'b'"),
+            "comments in capitals": ("#LOAD\n1.5\n0 #KN\n\n-3\n", B),
+        })
 
     def test_samples_of_the_format(self):
         nist = {(i, j): value for i, j, value in read_entries(data("mm-format/nist_ex1.mtx"))}

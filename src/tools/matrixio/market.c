@@ -32,6 +32,7 @@ bool MarketFindBanner(Text *text)
     const char *first = text->words[0];
 
     if (first[0] == '%' && !strcasecmp(first + strspn(first, "%"), "MatrixMarket")) return true;
+    if (TextIsSheetError(first)) TextSkip(text, text->line, first);
   }
   return false;
 }

@@ -34,9 +34,11 @@ static bool NextNumber(Plain *plain, int64_t done)
   while (!done && !StartsAsNumber(text->words[0])) {
     snprintf(plain->title, sizeof plain->title, "%.40s", text->words[0]);
     do {
+      TextSkip(text, text->line, plain->title);
       if (!TextNextCell(text, &separator, &cellsSkipped)) return false;
     } while (separator != '\n');
   }
+  text->hasValue = true;
   if (done == 1) plain->isRow = separator != '\n';
   if (done && plain->isRow != (separator != '\n'))
     return TextRefuse(text,
@@ -63,15 +65,30 @@ static bool ReadComplex(Text *text, FileEntry *entry)
   return TextRefuse(text, "the value '%.40s' is complex, but this PETSc is real; build RPipe with a complex PETSc", word);
 }
 
+/* If what was passed over can account for the missing values, that is the likelier fault. */
 static bool RefuseSize(const Plain *plain, int64_t count, const Header *header)
 {
-  Text *text      = plain->text;
-  char  after[80] = "";
+  Text          *text       = plain->text;
+  const Skipped *skipped    = &text->skipped;
+  const int64_t  missing    = header->rows - count;
+  int64_t        line       = text->line;
+  char           cause[100] = "the vector has the wrong size: it", after[80] = "";
 
-  if (*plain->title) snprintf(after, sizeof after, " after the line that starts with '%s'", plain->title);
-  if (!text->line) return TextRefuse(text, "the file is empty");
-  return TextRefuse(text, "the vector has the wrong size: it has %" PRId64 " values%s, but the matrix has %" PRId64 " rows", count, after,
-                    header->rows);
+  if (!line) return TextRefuse(text, "the file is empty");
+  if (missing > 0 && (plain->isRow || count == 1) && missing <= text->emptyEnds && !TextIsSheetError(skipped->word))
+    strcpy(cause, "the first or last cell is empty, so the vector");
+  else if (missing > 0 && (missing <= skipped->count || TextIsSheetError(skipped->word))) {
+    line = skipped->line;
+    if (*skipped->word) snprintf(cause, sizeof cause, "the value '%s' is not a number, so the vector", skipped->word);
+    else strcpy(cause, "the cell is empty, so the vector");
+  } else if (*plain->title) snprintf(after, sizeof after, " after the line that starts with '%s'", plain->title);
+  return Refuse(text->source->refusal, text->source->name, line, "%s has %" PRId64 " values%s, but the matrix has %" PRId64 " rows", cause,
+                count, after, header->rows);
+}
+
+static bool ReadValue(Text *text, FileEntry *entry)
+{
+  return strchr("ij)", text->words[0][strlen(text->words[0]) - 1]) ? ReadComplex(text, entry) : TextReal(text, 0, &entry->real);
 }
 
 bool PlainReadEntry(Plain *plain, const Header *header, int64_t done, FileEntry *entry)
@@ -80,13 +97,15 @@ bool PlainReadEntry(Plain *plain, const Header *header, int64_t done, FileEntry 
 
   if (!NextNumber(plain, done)) return RefuseSize(plain, done, header);
   *entry = (FileEntry){.row = done, .line = text->line};
-  return strchr("ij)", text->words[0][strlen(text->words[0]) - 1]) ? ReadComplex(text, entry) : TextReal(text, 0, &entry->real);
+  return ReadValue(text, entry);
 }
 
 bool PlainReadEnd(Plain *plain, const Header *header)
 {
-  int64_t count = header->entries;
+  int64_t   count = header->entries;
+  FileEntry surplus;
 
-  while (NextNumber(plain, count)) count++;
+  for (; NextNumber(plain, count); count++)
+    if (!ReadValue(plain->text, &surplus)) return false;
   return count == header->entries || RefuseSize(plain, count, header);
 }

@@ -71,12 +71,23 @@ bool ArchiveEnter(Source *source, const char suffix[]);
 enum {
   TEXT_MAX_WORDS = 6
 };
+/* Blank lines, comments and titles: what was passed over, and may have been meant as a value. */
+typedef struct {
+  int64_t count;
+  int64_t line; /* of the first one after a value, or else of the last before the values */
+  char    word[41];
+  bool    followsValue;
+} Skipped;
+
 typedef struct {
   Source       *source;
   int           unitBytes; /* 1, or 2 for UTF-16, or 4 for UTF-32 */
   bool          bigEndian, afterReturn, ended;
-  int           pending; /* a character that was read ahead, or -1 */
-  bool          inLine;  /* TextNextCell() has given a cell of this line */
+  int           pending;   /* a character that was read ahead, or -1 */
+  bool          inLine;    /* TextNextCell() has given a cell of this line */
+  int           emptyEnds; /* the empty cells at the start and the end of that line */
+  bool          hasValue;
+  Skipped       skipped;
   unsigned char buffer[1 << 15];
   size_t        next, end;
   int64_t       line;
@@ -91,6 +102,10 @@ bool TextNextLine(Text *text, bool skipComments);
 bool TextAtComment(Text *text);
 /* Makes the next cell the only word. Before it stood the separator ('\n', ',', ';' or ' '), and so many empty cells of its line. */
 bool TextNextCell(Text *text, int *separator, int *emptyCells);
+/* Notes a cell that is passed over. The word is "" for an empty one. */
+void TextSkip(Text *text, int64_t line, const char word[]);
+/* Whether the start of a comment is rather a spreadsheet's error, such as #N/A or #DIV/0!. */
+bool TextIsSheetError(const char word[]);
 bool TextInteger(Text *text, int word, const char what[], int64_t *value);
 bool TextReal(Text *text, int word, double *value);
 #define TextRefuse(text, ...) Refuse((text)->source->refusal, (text)->source->name, (text)->line, __VA_ARGS__)

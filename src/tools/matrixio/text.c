@@ -1,4 +1,5 @@
 /* Lines, words and numbers. Matrix Market data is ASCII, so decoding only narrows: any other character becomes '?'. */
+#include <ctype.h>
 #include <errno.h>
 #include <math.h>
 #include "tools/matrixio/reader.h"
@@ -121,12 +122,29 @@ bool TextNextLine(Text *text, bool skipComments)
   return false;
 }
 
+void TextSkip(Text *text, int64_t line, const char word[])
+{
+  Skipped *skipped = &text->skipped;
+
+  skipped->count++;
+  if (TextIsSheetError(skipped->word) || (skipped->followsValue && !TextIsSheetError(word))) return;
+  skipped->line         = line;
+  skipped->followsValue = text->hasValue;
+  snprintf(skipped->word, sizeof skipped->word, "%.*s", (int)strcspn(word, ",;"), word);
+}
+
+bool TextIsSheetError(const char word[])
+{
+  return word[0] == '#' && isupper(word[1]) && (isupper(word[2]) || word[2] == '/');
+}
+
 bool TextAtComment(Text *text)
 {
   const int64_t previous = text->line;
   int           character;
 
-  while (IsBlank(character = NextCharacter(text)) || (character == '\n' && !text->ended)) text->line += character == '\n';
+  while (IsBlank(character = NextCharacter(text)) || (character == '\n' && !text->ended))
+    if (character == '\n') TextSkip(text, ++text->line, "");
   if (text->ended) text->line = previous;
   else text->pending = character;
   return StartsComment(character);
@@ -143,20 +161,38 @@ static bool EndsCell(int character)
   return character == '\n' || character == ',' || character == ';' || IsPadding(character) || StartsComment(character);
 }
 
+/* Reads to the end of the line. */
+static void SkipComment(Text *text, int64_t line, int character)
+{
+  char word[sizeof text->skipped.word] = "";
+
+  for (size_t length = 0; length < sizeof word - 1 && character != '\n' && !IsPadding(character); character = NextCharacter(text))
+    word[length++] = Narrow(character);
+  if (TextIsSheetError(word)) TextSkip(text, line, word);
+  while (character != '\n') character = NextCharacter(text);
+}
+
 bool TextNextCell(Text *text, int *separator, int *emptyCells)
 {
   int64_t line      = text->line + !text->inLine;
-  int     character = NextCharacter(text), marks = 0;
+  int     character = NextCharacter(text), marks = 0; /* the commas and semicolons since the last cell or line */
   size_t  length = 0;
 
   *separator = text->inLine ? ' ' : '\n';
   for (; EndsCell(character); character = NextCharacter(text)) {
-    if (StartsComment(character))
-      while (character != '\n') character = NextCharacter(text);
-    if (text->ended) return false;
-    line += character == '\n';
-    if (character == '\n' || ((character == ',' || character == ';') && *separator != '\n' && !marks++)) *separator = character;
+    const bool isComment = StartsComment(character);
+
+    if (isComment) SkipComment(text, line, character);
+    if (isComment || character == '\n') {
+      if (*separator != '\n') text->emptyEnds += marks;
+      else if (!isComment && !text->ended) TextSkip(text, line, "");
+      if (text->ended) return false;
+      line++;
+      marks      = 0;
+      *separator = '\n';
+    } else if ((character == ',' || character == ';') && !marks++ && *separator != '\n') *separator = character;
   }
+  if (*separator == '\n') text->emptyEnds = marks;
   text->line   = line;
   text->inLine = true;
   for (; !EndsCell(character); character = NextCharacter(text)) {
