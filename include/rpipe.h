@@ -9,7 +9,7 @@
 
 #include <petscksp.h>
 
-#define RPIPE_VERSION "0.1.0"
+#define RPIPE_VERSION "0.2.0"
 
 #define KSPRPIPECG  "rpipecg"
 #define KSPRPIPECR  "rpipecr"

@@ -47,6 +47,16 @@ class Library(Case):
 
 @thorough
 class Install(Case):
+    def build_by_cmake(self, prefix):
+        """With the manual's lines."""
+        lines, = re.findall(r"(?ms)^```cmake\n(.*?)^```", (prefix / "share/rpipe/doc/install.md").read_text())
+        (self.dir / "examples/CMakeLists.txt").write_text("cmake_minimum_required(VERSION 3.13)\nproject(a C)\n"
+                                                          + lines)
+        env = {**CLEAN, "PKG_CONFIG_PATH": prefix / "lib/pkgconfig"}
+        self.succeeds("cmake", "-S", "examples", "-B", "cmake", env=env, limit=120)
+        self.succeeds("cmake", "--build", "cmake", env=env, limit=120)
+        return "cmake/onesolve"
+
     def use(self, prefix):
         """Builds the installed examples with pkg-config alone, and kills a rank of each program."""
         shutil.copytree(prefix / "share/rpipe/examples", self.dir / "examples")
@@ -54,7 +64,8 @@ class Install(Case):
         flags = ["--spares", 1] if IN_PLACE else ["--restarts", 1]
         command = (prefix / "bin/rpipe-run", "-n", 3, *flags)
         kill = ("-ksp_rpipe_fail", "0@20", "-ksp_rpipe_fail_mode", "kill")
-        for program in (["examples/onesolve", "-n", 50], ["rpipe-solve", "-poisson", 16]):
+        for program in (["examples/onesolve", "-n", 50], [self.build_by_cmake(prefix), "-n", 50],
+                        ["rpipe-solve", "-poisson", 16]):
             job = self.succeeds(*command, *program, *kill)
             self.assertIn("died of signal 9", job.err)
             self.assertLess(float(re.search(r"residual +(\S+)", job.out)[1]), 1.1e-8)

@@ -76,4 +76,4 @@ class Manual(Case):
             job = self.succeeds("bash", "-ec", block, env={"PATH": f"{self.dir}:{RUN.parent}:{os.environ['PATH']}",
                                                            "PREFIX": LIBRARY.parent.parent}, limit=120)
             if "_fail " in block:
-                self.assertRegex(job.out, "recovery", job)
+                self.assertRegex(job.out + job.err, "recovery|RPipe: took up from", job)
