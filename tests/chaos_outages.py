@@ -1,7 +1,8 @@
 """Strikes the manual's batch script under Slurm, as a user without privileges, on a program with restart points.
 
-A run has up to three blows: an outage, a lost node, the lost first node, a requeue or the time limit. The last two may
-clear the nodes' storage. It must end with the undisturbed bits, leave nothing, and never go back further than it must.
+A run has up to three blows: an outage, a lost node, the lost first node, a requeue or the time limit, with or without a
+warning. The nodes' storage may be cleared between jobs. It must end with the undisturbed bits, leave nothing, and
+never go back further than it must.
 """
 import argparse
 import collections
@@ -21,7 +22,7 @@ from test_archive import GOES_ON, archived_steps, last_step
 from test_points import reports
 from test_slurm import RESUME, script
 
-NODES, USER, NODE_TIMEOUT, EVERY, HANG_SECONDS = "abcde", 65534, 4, 5, 240
+NODES, USER, NODE_TIMEOUT, EVERY, HANG_SECONDS = "abcde", 65534, 4, 5, 180
 OPTIONS = f"-grid -steps 1500 -rpipe_restart_every {EVERY}"
 # As at their defaults, Slurm gives a node up after five node timeouts.
 SLURM = (f"SlurmdTimeout={5 * NODE_TIMEOUT}", "ReturnToService=2", "KillWait=15")
@@ -119,17 +120,25 @@ class Run:
         self.cluster.run("login", "scontrol", "release", self.number)
         return result
 
+    def warning(self):
+        """Of the time limit, on which the script requeues the job."""
+        self.cluster.run("login", "scancel", "--batch", "--signal=USR1", self.number)
+        return self.maybe_clear_storage()
+
     def time_limit(self):
-        """With no warning, so the script does not requeue the job."""
+        """The warning comes too late. The job is submitted again, since a requeued one would keep the short limit."""
+        limits = self.log().count("DUE TO TIME LIMIT")
         self.cluster.run("login", "scontrol", "update", f"JobId={self.number}", "EndTime=now+1")
-        self.await_end()
+        self.wait("the limit", lambda: self.log().count("DUE TO TIME LIMIT") > limits)
         result = self.maybe_clear_storage()
+        self.cluster.run("login", "sh", "-c", f"scancel --quiet {self.number} || true")
+        self.await_end()
         self.submit()
         return result
 
     def strike(self):
         losses = (self.lost_node, self.lost_first_node) * (len(self.dead) < 2)
-        blow = self.random.choice((self.outage, self.outage, self.requeue, self.time_limit, *losses))
+        blow = self.random.choice((self.outage, self.outage, self.requeue, self.warning, self.time_limit, *losses))
         seen, reached = len(self.log()), last_step(self.log())
         archived = max(archived_steps(self.directory), default=0)
         self.blows.append([blow.__name__])
@@ -175,6 +184,7 @@ def play(seed, prefix, bits):
             run.play(bits)
         except AssertionError as problem:
             log = re.sub(r"(?m)^(step \d+\n)(?:step \d+\n)+(step \d+\n)", r"\1...\n\2", run.log())
+            log = re.sub(r"(?m)^.*PETSC ERROR.*\n", "", log)
             print(f"{problem}, after {run.blows}\nrepeat with: make chaos MODE=outages RUNS=1 SEED={seed}\n{log}",
                   flush=True)
             return ["failed"]
