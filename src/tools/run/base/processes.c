@@ -1,10 +1,12 @@
 #include <dirent.h>
+#include <fcntl.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
 #include "tools/run/base/processes.h"
@@ -190,4 +192,35 @@ void RaiseFileLimit(void)
 void RestoreFileLimit(void)
 {
   if (fileLimit.rlim_cur) setrlimit(RLIMIT_NOFILE, &fileLimit);
+}
+
+void CloseAllBut(int descriptor)
+{
+  DIR *list = opendir("/proc/self/fd");
+
+  for (const struct dirent *entry; list && (entry = readdir(list));)
+    if (*entry->d_name != '.' && atoi(entry->d_name) != descriptor && atoi(entry->d_name) != dirfd(list)) close(atoi(entry->d_name));
+  if (list) closedir(list);
+  for (int null = 0; null >= 0 && null < STDERR_FILENO;) null = open("/dev/null", O_RDWR);
+}
+
+void Detach(void)
+{
+  int ends[2];
+
+  if (socketpair(AF_UNIX, SOCK_STREAM, 0, ends)) return;
+  const pid_t between = fork();
+
+  if (between < 0) return;
+  if (between) {
+    CloseAllBut(ends[0]);
+    waitpid(between, NULL, 0);
+    _exit(read(ends[0], &(char){0}, 1) != 0);
+  }
+  if (fork() > 0) _exit(0);
+  setpgid(0, 0);
+  fcntl(ends[1], F_SETOWN, -getpid());
+  fcntl(ends[1], F_SETSIG, SIGKILL);
+  fcntl(ends[1], F_SETFL, O_ASYNC);
+  close(ends[0]);
 }

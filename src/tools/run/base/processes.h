@@ -26,6 +26,12 @@ void EndDescendants(void);
 /* Ends this user's processes of one launch on this host, whoever started them: ranks, their watchers and MPI's daemons. */
 void EndLaunch(const char token[]);
 
+/* For a fork that runs on, so that nobody waits for it to close a pipe. Its standard streams become /dev/null. */
+void CloseAllBut(int descriptor);
+
+/* Returns in a new process group that descends from nobody. This process stands in for it: each ends with the other. */
+void Detach(void);
+
 /* Lifts the limit on open files as far as it goes, and puts it back, for a child. */
 void RaiseFileLimit(void);
 void RestoreFileLimit(void);

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
+#include "tools/run/base/processes.h"
 #include "tools/run/base/report.h"
 #include "tools/run/base/roles.h"
 #include "tools/run/start/command.h"
@@ -116,6 +117,7 @@ void ExecuteAgents(const Job *job, const Host *host, const char invitation[])
   /* The terminal's signals are for the launcher. ssh stays in its process group, where it can ask for a password. */
   if (UsesSrun(job)) {
     setpgid(0, 0);
+    Detach(); /* Slurm may send TERM to all that descends from a batch script, and srun answers that by killing its step */
     /* The step outlives the loss of a node, and its ranks may use all of the job's share. */
     AddWords(&words, LIST("srun", "--overlap", "--whole", "--mem=0", "--cpu-bind=none", "--mpi=none", "--no-kill", "--kill-on-bad-exit=0",
                           "--wait=0", Text("--nodes=%d", count), Text("--ntasks=%d", count), "--ntasks-per-node=1", "--quiet",

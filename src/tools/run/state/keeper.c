@@ -1,5 +1,3 @@
-#include <dirent.h>
-#include <fcntl.h>
 #include <math.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -8,6 +6,7 @@
 #include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
+#include "tools/run/base/processes.h"
 #include "tools/run/base/report.h"
 #include "tools/run/base/roles.h"
 #include "tools/run/state/keeper.h"
@@ -92,23 +91,12 @@ static void Turn(Poller *poller, int signals)
     if (MessageRead(&message, &errand, sizeof errand)) TakeErrand(&errand);
 }
 
-/* Whoever waits for one of the others to close must not wait for this process. */
-static void KeepOnly(int descriptor)
-{
-  DIR *open = opendir("/proc/self/fd");
-
-  for (const struct dirent *entry; open && (entry = readdir(open));)
-    if (*entry->d_name != '.' && atoi(entry->d_name) != descriptor && atoi(entry->d_name) != dirfd(open)) close(atoi(entry->d_name));
-  if (open) closedir(open);
-  for (int null = 0; null >= 0 && null < STDERR_FILENO;) null = openat(AT_FDCWD, "/dev/null", O_RDWR);
-}
-
 static _Noreturn void RunKeeper(int connection)
 {
   Poller poller = {0};
 
   setsid();
-  KeepOnly(connection);
+  CloseAllBut(connection);
   const int signals = OpenSignals((int[]){JOB_SIGNALS, SIGCHLD, SIGPIPE, SIGXFSZ, 0});
 
   keeper.link = LinkOpen(connection, connection);
