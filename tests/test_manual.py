@@ -39,6 +39,9 @@ class Manual(Case):
             for words in re.split(r"\b[A-Z]+\b", message):
                 self.assertTrue(words in source, f"'{words}' of '{message}'")
 
+    def test_it_is_short(self):
+        self.assertLess(len(MANUAL.split()), 15000)
+
     def test_links_lead_somewhere(self):
         for page in PAGES:
             for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
