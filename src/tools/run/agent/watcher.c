@@ -295,18 +295,13 @@ static void Conclude(Watcher *w)
 
 static int CallLauncher(const char token[])
 {
-  int connection = getenv(ENV_LINK_FD) ? atoi(getenv(ENV_LINK_FD)) : LocalConnect(token, LOCAL_AGENT);
+  int connection = getenv(ENV_LINK_FD) ? NumberInVariable(ENV_LINK_FD) : LocalConnect(token, LOCAL_AGENT);
 
   if (connection < 0) connection = LocalConnect(token, LOCAL_MONITOR);
   if (connection < 0) unsetenv(RPIPE_ENV_SWEPT_DIR); /* nobody on this host would do it */
   if (connection < 0 && getenv(ENV_INVITATION)) connection = LifelineCall(getenv(ENV_INVITATION), NULL, "");
   fcntl(connection, F_SETFD, FD_CLOEXEC);
   return connection;
-}
-
-static int Number(const char variable[])
-{
-  return getenv(variable) ? atoi(getenv(variable)) : 0;
 }
 
 int RunWatcher(const char token[], char *program[])
@@ -322,8 +317,9 @@ int RunWatcher(const char token[], char *program[])
   }
   w.link          = LinkOpen(connection, connection);
   w.tunnelled     = getenv(ENV_LINK_FD);
-  w.hearsOfDeaths = pmi && Number(RPIPE_ENV_IN_PLACE);
-  if (Number(RPIPE_ENV_RESTARTS_LEFT) && !Number(RPIPE_ENV_IN_PLACE)) w.stallLooks = Number(RPIPE_ENV_TIMEOUT) / LOOK_SECONDS;
+  w.hearsOfDeaths = pmi && NumberInVariable(RPIPE_ENV_IN_PLACE);
+  if (NumberInVariable(RPIPE_ENV_RESTARTS_LEFT) && !NumberInVariable(RPIPE_ENV_IN_PLACE))
+    w.stallLooks = NumberInVariable(RPIPE_ENV_TIMEOUT) / LOOK_SECONDS;
   prctl(PR_SET_PDEATHSIG, SIGCHLD);
   w.child = ChildStart(token, program);
   Tell(&w, REPORT_STARTED, 0);

@@ -111,6 +111,13 @@ const char *FirstVariable(const char *const names[])
   return NULL;
 }
 
+int NumberInVariable(const char name[])
+{
+  const char *text = getenv(name);
+
+  return text ? atoi(text) : 0;
+}
+
 const char *OwnPath(void)
 {
   static char path[PATH_MAX];

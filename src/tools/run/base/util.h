@@ -26,6 +26,7 @@ bool   IsSameSecret(const Secret *one, const Secret *other);
 
 /* The value of the first of these environment variables that is set, or NULL. */
 const char *FirstVariable(const char *const names[]);
+int         NumberInVariable(const char name[]); /* or 0 */
 
 const char *OwnPath(void);
 const char *OwnHostName(void);

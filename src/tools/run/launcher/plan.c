@@ -38,7 +38,7 @@ static void FindHosts(Job *job, bool hostsGiven)
   const Starter *starter = TheStarter();
   const bool     listed  = HasArgument(job, starter->listingOptions) || getenv("HYDRA_HOST_FILE");
 
-  if (getenv("SLURM_HET_SIZE") && atoi(getenv("SLURM_HET_SIZE")) > 1) {
+  if (NumberInVariable("SLURM_HET_SIZE") > 1) {
     Say("a heterogeneous Slurm job is not supported, and this one has %s components", getenv("SLURM_HET_SIZE"));
     exit(STATUS_USAGE);
   }
