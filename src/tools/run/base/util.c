@@ -47,8 +47,7 @@ void Say(const char format[], ...)
 
 void Die(int status, const char what[])
 {
-  SayInto(NULL);
-  Say("%s: %s", what, strerror(errno));
+  dprintf(STDERR_FILENO, "rpipe-run: %s: %s\n", what, strerror(errno)); /* past the queue, which nobody will empty */
   exit(status);
 }
 
