@@ -62,6 +62,13 @@ def program(name):
     return BUILD / "tests" / name
 
 
+def compile_to(binary, *command):
+    """It appears whole, since tests that run at the same time may use it."""
+    draft = binary.with_name(f"{binary.name}.{os.getpid()}")
+    subprocess.run([*command, "-o", draft], check=True, cwd=binary.parent)
+    draft.rename(binary)
+
+
 def build_tutorial(name, folder="ksp/ksp"):
     """One of PETSc's tutorials, unchanged and not linked to RPipe."""
     source = Path(CONFIG["PETSC_HOME"], "share/petsc/examples/src", folder, "tutorials", name)
@@ -73,8 +80,8 @@ def build_tutorial(name, folder="ksp/ksp"):
     binary = program(f"tutorial-{Path(folder).name}-{source.stem}")
     if not binary.exists():
         flags = ["-O1"] if name.endswith(".c") else ["-ffree-line-length-none"]
-        subprocess.run([compiler, *flags, *CONFIG["PETSC_CFLAGS"].split(), source, "-o", binary,
-                        *CONFIG["PETSC_LIBS"].split(), "-lm"], check=True, cwd=binary.parent)
+        compile_to(binary, compiler, *flags, *CONFIG["PETSC_CFLAGS"].split(), source, *CONFIG["PETSC_LIBS"].split(),
+                   "-lm")
     return binary
 
 

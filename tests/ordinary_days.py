@@ -1,9 +1,8 @@
 """Ordinary command lines, and what each must give under rpipe-run."""
 import dataclasses
 import functools
-import subprocess
 from signal import SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2
-from harness import BUILD, CONFIG, HYDRA, ROOT, program
+from harness import BUILD, CONFIG, HYDRA, ROOT, compile_to, program
 
 NONZERO, OVERSUBSCRIBE = "nonzero", "--oversubscribe"
 
@@ -12,17 +11,17 @@ NONZERO, OVERSUBSCRIBE = "nonzero", "--oversubscribe"
 def habits(in_place):
     """Linked as a user would link it."""
     if in_place:
-        subprocess.run([CONFIG["MPICC"], "-DIN_PLACE", f"-I{ROOT}/include", *CONFIG["PETSC_CFLAGS"].split(),
-                        ROOT / "tests/unchanged/habits.c", "-o", program("habits-in-place"), f"-L{BUILD}/lib",
-                        f"-Wl,-rpath,{BUILD}/lib", "-lrpipe", *CONFIG["PETSC_LIBS"].split()], check=True)
+        compile_to(program("habits-in-place"), CONFIG["MPICC"], "-DIN_PLACE", f"-I{ROOT}/include",
+                   *CONFIG["PETSC_CFLAGS"].split(), ROOT / "tests/unchanged/habits.c", f"-L{BUILD}/lib",
+                   f"-Wl,-rpath,{BUILD}/lib", "-lrpipe", *CONFIG["PETSC_LIBS"].split())
     return program("habits-in-place" if in_place else "habits")
 
 
 @functools.cache
 def preload(name):
     """The words that run a command with a library of tests/preload."""
-    subprocess.run([CONFIG["MPICC"], "-D_GNU_SOURCE", "-shared", "-fPIC", "-Wl,--as-needed",
-                    ROOT / f"tests/preload/{name}.c", "-o", program(f"{name}.so")], check=True)
+    compile_to(program(f"{name}.so"), CONFIG["MPICC"], "-D_GNU_SOURCE", "-shared", "-fPIC", "-Wl,--as-needed",
+               ROOT / f"tests/preload/{name}.c")
     return ["env", f"LD_PRELOAD={program(name)}.so"]
 
 

@@ -3,8 +3,7 @@ import json
 import os
 import re
 import shutil
-import subprocess
-from harness import CONFIG, LIBRARY, ROOT, Case, mpiexec, program
+from harness import CONFIG, LIBRARY, ROOT, Case, compile_to, mpiexec, program
 
 PERIOD = 50
 STORED = ("-ksp_rpipe_state_dir", "state", "-ksp_rpipe_replace_every", 10)
@@ -18,8 +17,8 @@ def resumed_at(report):
 def build_killer():
     library, source = program("killer.so"), ROOT / "tests/preload/killer.c"
     if not library.exists() or library.stat().st_mtime < source.stat().st_mtime:
-        subprocess.run([CONFIG["MPICC"], "-D_GNU_SOURCE", "-shared", "-fPIC", *CONFIG["PETSC_CFLAGS"].split(), source,
-                        "-o", library, *CONFIG["PETSC_LIBS"].split(), "-ldl"], check=True)
+        compile_to(library, CONFIG["MPICC"], "-D_GNU_SOURCE", "-shared", "-fPIC", *CONFIG["PETSC_CFLAGS"].split(),
+                   source, *CONFIG["PETSC_LIBS"].split(), "-ldl")
     return library
 
 
