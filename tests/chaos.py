@@ -17,6 +17,7 @@ GRID, HANG_SECONDS = 64, 60
 PRECONDITIONERS = ("-pc_type jacobi", "-pc_type none", "-pc_type sor", "-pc_type bjacobi -sub_pc_type icc",
                    "-pc_type pbjacobi -mat_block_size 2", "-pc_type asm -pc_asm_type basic -sub_pc_type icc",
                    "-pc_type gamg")
+PERIODS = (50, 50, 10, 2)  # with the last, most instants are in a replacement, whose checkpoint is in flight
 WITH_A_FALLBACK = ("-pc_type hypre",) * HYPRE  # a death in its set-up needs a relaunch
 CORRECT, CLEAR_ERROR = "finished correctly", "clear error"
 # A death in one of the protocol's two windows ends a job that cannot be relaunched. One run in so many may.
@@ -51,7 +52,7 @@ class Run:
         preconditioner = self.random.choice(PRECONDITIONERS + WITH_A_FALLBACK * (mode == "anytime"))
         self.options = ["-ksp_type", self.random.choice(METHODS), *preconditioner.split(), "-ksp_rpipe_copies",
                         self.copies, "-ksp_rpipe_recovery", self.random.choice(("reconstruct", "rollback")),
-                        "-ksp_rpipe_replace_every", self.random.choice((50, 50, 10)), "-ksp_monitor",
+                        "-ksp_rpipe_replace_every", self.random.choice(PERIODS), "-ksp_monitor",
                         "-ksp_rpipe_monitor", "-ksp_converged_reason"]
         if preconditioner not in lengths:
             job = Job([*launch(4), *solve_command(matrix), *preconditioner.split(), "-ksp_monitor"], cwd=directory)

@@ -1,6 +1,7 @@
 """What a solve does not pay for. These count operations; the benchmarks have the times."""
 import re
-from harness import METHODS, SOLVE, Case, launch, mpiexec, needs_in_place, program
+import unittest
+from harness import DEBUG, IN_PLACE, METHODS, SOLVE, Case, launch, mpiexec, needs_in_place, program
 
 
 class Costs(Case):
@@ -22,12 +23,30 @@ class Costs(Case):
         results = self.cases(2, [f"-ksp_type rpipecg -ksp_max_it 3 {options}" for options in cases])
         self.assertEqual({options: result["copying"] for options, result in zip(cases, results)}, cases)
 
-    def test_rollback_holds_one_checkpoint_and_jacobi_saves_two_vectors(self):
-        lines = [f"-ksp_type {method} -cube 40 -ksp_rpipe_replace_every 10 -ksp_max_it 35 -pc_type {pc}"
-                 for pc in ("none", "jacobi") for method in ("cg", "rpipecg", "rpipecr")]
+    def test_one_checkpoint_is_held_if_any_could_be_used_and_jacobi_saves_two_vectors(self):
+        solvers = ("cg", "rpipecg", "rpipecr", "rpipecg -ksp_rpipe_recovery rollback",
+                   "rpipecg -ksp_rpipe_state_dir state")
+        lines = [f"-ksp_type {solver} -cube 40 -ksp_rpipe_replace_every 10 -ksp_rtol 1e-2 -pc_type {pc}"
+                 for pc in ("none", "jacobi") for solver in solvers]
         held = [result["vectors"] for result in self.cases(2, lines)]
         # Beyond cg's three: 8 of the method's, and x and p twice. With Jacobi its diagonal takes the place of u and q.
-        self.assertEqual([round(count - held[k // 3 * 3]) for k, count in enumerate(held)], [0, 12, 12, 0, 11, 11])
+        self.assertEqual([round(count - held[k // 5 * 5]) for k, count in enumerate(held)],
+                         [0, 8, 8, 12, 12, 0, 7, 7, 11, 11])
+
+    @unittest.skipIf(DEBUG, "a debug PETSc checks its arguments by reductions of its own")
+    def test_a_solve_waits_at_most_twice_more_than_pipecg(self):
+        modes = [("--restarts", 1, "--state-dir", "state")] + [("--spares", 0)] * IN_PLACE
+        for mode in modes:
+            job = self.succeeds(*launch(2, *mode), program("waiting"))
+            self.assertIn("passed", job.out)
+
+    def test_replacements_are_put_off_only_in_large_systems_that_drift_little(self):
+        cases = {"-cube 37 -ksp_rtol 1e-5": False, "-cube 37 -ksp_rtol 1e-5 -ksp_rpipe_replace_every 50": True,
+                 "-cube 36 -ksp_rtol 1e-5": True, "-cube 37 -ksp_rtol 1e-14 -ksp_max_it 60": True}
+        results = self.cases(2, [f"-ksp_type rpipecg {options}" for options in cases])
+        self.assertEqual({options: result["replacements"] > 0 for options, result in zip(cases, results)}, cases)
+        self.assertEqual(results[0]["iterations"], results[1]["iterations"])
+        self.assertLessEqual(results[0]["residual"], 1e-5)
 
     def test_the_vectors_follow_a_change_of_the_preconditioner(self):
         results = self.cases(2, [f"-ksp_type {method} -variation 1 {options}" for method in METHODS for options in
@@ -48,6 +67,9 @@ class Costs(Case):
         job = self.succeeds(*launch(2), program("changing"), "-changes", "none,values,none,raw,pattern")
         copied = [int(size) for size in re.findall(r"copied (\d+) buffers", job.out)]
         self.assertEqual(copied, [2, 0, 1, 0, 1, 2])
+        job = self.succeeds(*launch(2), program("changing"), "-changes", "none,values,none", "-mat_type", "sell",
+                            "-pc_type", "jacobi")
+        self.assertEqual(re.findall(r"copied (\d+) buffers", job.out), ["2", "0", "2", "0"])
 
     @needs_in_place
     def test_short_solves_send_no_copies(self):

@@ -137,6 +137,32 @@ class Places(Case):
                 for iterations, _ in self.survive(place)[1]:
                     assert_few_more_iterations(self, iterations, undisturbed)
 
+    def test_while_copies_are_in_flight(self):
+        """The first flight is the first solve's start; in a large system the next ones travel behind the steps."""
+        slow = {"SLOW_COPIES": 1}
+        for place in ("flight:1:2", "poll:2:3+200"):
+            self.survive(place, "-ksp_rpipe_state_dir", "state", env=slow)
+        for place, iteration in (("poll:1:5", 50), ("step:1:110", 100)):
+            out, _ = self.survive(place, "-ksp_rpipe_recovery", "rollback", "-pc_type", "jacobi", ranks=2,
+                                  env={**slow, "GRID": 224})
+            self.assertIn(f"going on from iteration {iteration}", out)
+
+    def test_a_death_before_a_solves_first_copies_have_landed_is_a_relaunch(self):
+        job = self.succeeds(*launch(2, "--spares", 1, "--restarts", 1), program("victim"),
+                            "-ksp_rpipe_replace_every", 0, env={"DIE": "flight:1:2", "SLOW_COPIES": 1})
+        self.assertIn("launching again", job.err)
+        self.assertEqual(job.out.count("checked"), 3, job)
+
+    def test_faster_formats(self):
+        for name in ("sell", "aijsell"):
+            out, solves = self.survive("step:0:10,step:2:20", "-mat_type", name, "-pc_type", "jacobi", "-ksp_view")
+            self.assertEqual((out.count("RPipe recovery"), solves[1][1]), (2, 3), out)
+            self.assertIn(f"type: mpi{name}\n", out.rpartition("\nPC Object")[2])
+
+    def test_a_new_assembly_of_a_rebuilt_sell_matrix_ends_the_launch(self):
+        self.fails(*launch(2, "--spares", 1), program("changing"), "-changes", "values", "-mat_type", "sell",
+                   "-pc_type", "jacobi", *KILL, "1@9", saying="needs the options of a SELL matrix")
+
     def test_survivors_that_ran_ahead_go_back(self):
         for method in METHODS:
             out, _ = self.survive("preconditioner:1:20", "-ksp_type", method, ranks=8)

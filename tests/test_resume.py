@@ -29,6 +29,14 @@ class Relaunch(ResumeCase):
         for key in ("iterations", "true_residual"):
             self.assertEqual(report[key], undisturbed[key])
 
+    def test_a_solve_that_puts_off_its_replacements(self):
+        options = ("-local", "-n", 224, "-steps", 1, "-mass", 200, "-ksp_rtol", 1e-5)
+        undisturbed = self.step(*options, tolerance=1.1e-5)
+        self.die(1, 290, *options)
+        result = self.step(*options, tolerance=1.1e-5)
+        self.assertRegex(result["said"][0], r"a solve at iteration 2\d\d;")
+        self.assert_same_run(result, undisturbed)
+
     def test_a_solve_that_has_stepped_down_to_a_safer_method(self):
         options = ("-ksp_type", "r2pipecg", "-ksp_rpipe_monitor")
         undisturbed = self.solve(launch(2, *RESTARTS), matrix("nos1"), *options)

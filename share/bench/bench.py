@@ -2,15 +2,16 @@
 import sys
 from typing import Callable
 
-from periteration import growth, hiding, links, speed
+from networks import hosts, links
+from periteration import formats, growth, hiding, speed
 from points import points
 from recoveries import idle, kills, paper, scale
 from simulations import simulations
 from whole import memory, whole
 
 SECTIONS: dict[str, Callable[[], None]] = {section.__name__: section for section in
-                                           (whole, memory, speed, hiding, links, kills, idle, scale, paper,
-                                            simulations, points, growth)}
+                                           (whole, memory, speed, formats, hiding, links, hosts, kills, idle, scale,
+                                            paper, simulations, points, growth)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

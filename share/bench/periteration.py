@@ -1,8 +1,5 @@
 """The cost of an iteration: its time, with and without slow reductions, its memory and its traffic."""
-import os
 import statistics
-import sys
-from pathlib import Path
 
 from measure import BUILD, IN_PLACE, SHARED_MEMORY, race, ratios, row, summary, table
 from plot import chart
@@ -46,19 +43,14 @@ def hiding() -> None:
                                            "time per iteration, in the same unit"))
 
 
-def links() -> None:
-    names = {"cg": "cg", "pipecg": "pipecg", "rpipecg": f"rpipecg {ROLLBACK}", "r2pipecg": f"r2pipecg {ROLLBACK}"}
-    wrapper = Path(__file__).resolve().parents[2] / "tests/delayed_link.py"
-    if os.geteuid():
-        print("\nThe table over test hosts needs root.")
-        return
-    table("Milliseconds an iteration on 195,112 rows and two test hosts, protected in place", "One-way delay, ms",
-          *names, "cg / rpipecg")
-    for delay in (0, 0.5, 1, 2, 4):
-        times = race(MEDIUM, [f"{solver} -ksp_max_it 100" for solver in names.values()], 3,
-                     [*IN_PLACE, "--hosts", "a,b"], through=[sys.executable, wrapper, delay / 1e3])
-        row(delay, *(f"{statistics.median(timing.per_iteration()) * 1e3:.2f}" for timing in times),
-            summary(ratios(times[0], times[2])))
+def formats() -> None:
+    names = ("aij", "sell", "aijsell", "baij")
+    table("rpipecg's iteration with each format, protected in place, over that with AIJ", "Problem", *names[1:])
+    problems = {"195,112 rows": MEDIUM, "192,000 rows in 3 by 3 blocks": ["-poisson", "40", "-fields", "3"]}
+    for name, problem in problems.items():
+        times = race(problem, [f"rpipecg -ksp_max_it 100 -format {kind}" for kind in names], 7,
+                     [*SHARED_MEMORY, *IN_PLACE])
+        row(name, *(summary(ratios(timing, times[0])) for timing in times[1:]))
 
 
 def growth() -> None:

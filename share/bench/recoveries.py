@@ -10,7 +10,7 @@ from problems import FAMILIES, LARGE, PAPER, PROBLEMS, RECONSTRUCT, ROLLBACK, it
 def kills() -> None:
     parts = ("detection", "repair", "static data", "state")
     table("Milliseconds that a real kill of rank 0 costs, halfway, on 4 ranks and a spare; medians", "Problem",
-          "Asked for", "Ran", *parts, "In all", "Iterations repeated", "Starting again")
+          "Asked for", "Ran", *parts, "In all", "Iterations repeated", "Starting again", "In all over that")
     for name, problem in PROBLEMS.items():
         count = iterations(problem)
         halfway = count // 2 + (count // 2 % 50 == 0)
@@ -26,7 +26,8 @@ def kills() -> None:
                 repeated = halfway - int(re.findall(r"going on from iteration (\d+)", out)[0])
                 samples.append([*spans, sum(spans) + repeated * step, halfway * step])
             medians = [f"{statistics.median(column) * 1e3:.0f}" for column in zip(*samples)]
-            row(name, strategy, report["recoveries"][0]["strategy"], *medians[:5], repeated, medians[5])
+            row(name, strategy, report["recoveries"][0]["strategy"], *medians[:5], repeated, medians[5],
+                marked(statistics.median(sample[4] / sample[5] for sample in samples), 0.4 * (problem == LARGE)))
 
 
 def idle() -> None:

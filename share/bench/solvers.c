@@ -1,7 +1,10 @@
 static char help[] = "Times several solvers on one system, in turns, and prints a line of JSON for each. bench.py drives it.\n"
                      "  -f FILE | -poisson N | -column N  the matrix; the last is the 7-point one with N^3 rows on each rank\n"
+                     "  -shift S      adds S to its diagonal\n"
+                     "  -fields N     couples N unknowns in each of its rows\n"
                      "  -solvers N    how many; solver K takes its options under the prefix sK_\n"
                      "  -sK_delay S   seconds that each of its reductions takes at least\n"
+                     "  -sK_format T  the type of its matrix\n"
                      "  -rounds N     timed solves of each, after one that warms up\n"
                      "  -blocks N     split each rank's rows evenly into blocks of at most N, for vpbjacobi\n"
                      "  -random       a random b in place of ones\n\n";
@@ -45,19 +48,54 @@ static PetscErrorCode MakeColumn(PetscInt n, Mat *A)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Each entry becomes its multiple of a dense definite block. */
+static PetscErrorCode Couple(PetscInt fields, Mat *A)
+{
+  const PetscInt    *columns;
+  const PetscScalar *values;
+  PetscInt           first, end, count;
+  MatInfo            info;
+  Mat                scalar = *A;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetOwnershipRange(scalar, &first, &end));
+  PetscCall(MatGetInfo(scalar, MAT_LOCAL, &info));
+  const PetscInt rows = (end - first) * fields, length = fields * (1 + (PetscInt)info.nz_used / PetscMax(end - first, 1));
+
+  PetscCall(MatCreateAIJ(PETSC_COMM_WORLD, rows, rows, PETSC_DECIDE, PETSC_DECIDE, length, NULL, length, NULL, A));
+  PetscCall(MatSetBlockSize(*A, fields));
+  for (PetscInt row = first; row < end; row++) {
+    PetscCall(MatGetRow(scalar, row, &count, &columns, &values));
+    for (PetscInt j = 0; j < count; j++)
+      for (PetscInt k = 0; k < fields * fields; k++)
+        PetscCall(MatSetValue(*A, row * fields + k / fields, columns[j] * fields + k % fields,
+                              values[j] * (k / fields == k % fields ? 2.0 : 1.0), INSERT_VALUES));
+    PetscCall(MatRestoreRow(scalar, row, &count, &columns, &values));
+  }
+  PetscCall(MatAssemblyBegin(*A, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatAssemblyEnd(*A, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatDestroy(&scalar));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode MakeMatrix(Mat *A)
 {
-  char     path[PETSC_MAX_PATH_LEN] = "";
-  PetscInt cube = 0, column = 0, largest = 0, rows, *sizes;
+  char      path[PETSC_MAX_PATH_LEN] = "";
+  PetscInt  cube = 0, column = 0, largest = 0, fields = 1, rows, *sizes;
+  PetscReal shift = 0;
 
   PetscFunctionBegin;
   PetscCall(PetscOptionsGetString(NULL, NULL, "-f", path, sizeof path, NULL));
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-poisson", &cube, NULL));
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-column", &column, NULL));
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-blocks", &largest, NULL));
+  PetscCall(PetscOptionsGetInt(NULL, NULL, "-fields", &fields, NULL));
+  PetscCall(PetscOptionsGetReal(NULL, NULL, "-shift", &shift, NULL));
   if (*path) PetscCall(MatrixIOReadMatrix(PETSC_COMM_WORLD, path, PETSC_FALSE, A));
   else if (column) PetscCall(MakeColumn(column, A));
   else PetscCall(MatrixIOPoisson(PETSC_COMM_WORLD, cube, A));
+  if (shift != 0) PetscCall(MatShift(*A, shift));
+  if (fields > 1) PetscCall(Couple(fields, A));
   if (largest < 1) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(MatGetLocalSize(*A, &rows, NULL));
   const PetscInt blocks = (rows + largest - 1) / largest;
@@ -150,13 +188,17 @@ int main(int argc, char **argv)
   PetscCall(MatCreateVecs(A, &x, &b));
   PetscCall(random ? MatrixIORandomVector(b) : VecSet(b, 1));
   for (PetscInt k = 0; k < count; k++) {
-    char prefix[16];
+    char prefix[16], format[32] = "";
+    Mat  converted = NULL;
 
     snprintf(prefix, sizeof prefix, "s%d_", (int)k);
     PetscCall(PetscOptionsGetReal(NULL, prefix, "-delay", &solvers[k].delay, NULL));
     PetscCall(KSPCreate(PETSC_COMM_WORLD, &solvers[k].ksp));
     PetscCall(KSPSetOptionsPrefix(solvers[k].ksp, prefix));
-    PetscCall(KSPSetOperators(solvers[k].ksp, A, A));
+    PetscCall(PetscOptionsGetString(NULL, prefix, "-format", format, sizeof format, NULL));
+    if (*format) PetscCall(MatConvert(A, format, MAT_INITIAL_MATRIX, &converted));
+    PetscCall(KSPSetOperators(solvers[k].ksp, converted ? converted : A, converted ? converted : A));
+    PetscCall(MatDestroy(&converted));
     PetscCall(KSPSetFromOptions(solvers[k].ksp));
   }
   for (PetscInt round = 0; round <= rounds; round++)

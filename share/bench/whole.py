@@ -6,9 +6,11 @@ import tempfile
 
 from measure import BUILD, marked, row, run, summary, table
 
-# The options, and the targets for Resume and in place.
-RUNS = {"-pc_type jacobi": (1.00, 1.00), "-pc_type bjacobi": (1.05, 1.05), "-pc_type gamg": (1.15, 1.15),
-        "-pc_type gamg -changes": (1.15, 1.35), "-pc_type bjacobi -side 16 -steps 1000 -shift 1": (1.40, 1.40)}
+# The options, and the target for both modes.
+RUNS = {"-pc_type jacobi -side 100 -steps 3": 0.80, "-pc_type bjacobi -side 100 -steps 3": 0.98,
+        "-pc_type jacobi": 1.00, "-pc_type bjacobi": 1.05, "-pc_type gamg": 1.15, "-pc_type gamg -changes": 1.15,
+        "-pc_type bjacobi -side 16 -steps 1000 -shift 1": 1.05}
+MEMORY_TARGETS = {"-pc_type jacobi -side 100 -steps 3": 1.4}
 ROUNDS = 5
 STEPS = BUILD / "bench/rpipe-steps"
 
@@ -26,8 +28,8 @@ def plain(options: list[str]) -> dict[str, float]:
 
 def whole() -> None:
     table(f"Time of a whole run over that of cg, the median of {ROUNDS} rounds", "Options", "Iterations a solve",
-          "Resume", "In place")
-    for options, targets in RUNS.items():
+          "Resume", "In place", "Memory, Resume", "Memory, in place")
+    for options, target in RUNS.items():
         words, rounds = options.split(), []
         for _ in range(ROUNDS):
             with tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
@@ -35,9 +37,10 @@ def whole() -> None:
                     report(run(2, ["--restarts", "1", *flags], [STEPS, *words, "-ksp_type", "rpipecg"]))
                     for flags in (["--state-dir", directory], ["--spares", "0"])])
         steps = int(words[words.index("-steps") + 1]) if "-steps" in words else 10
-        times = [summary([results[k + 1]["seconds"] / results[0]["seconds"] for results in rounds], target)
-                 for k, target in enumerate(targets)]
-        row(f"`{options}`", round(rounds[0][0]["iterations"] / steps), *times)
+        cells = [summary([results[mode][key] / results[0][key] for results in rounds], limit)
+                 for key, mode, limit in (("seconds", 1, target), ("seconds", 2, target),
+                                          ("bytes", 1, MEMORY_TARGETS.get(options, 0)), ("bytes", 2, 0))]
+        row(f"`{options}`", round(rounds[0][0]["iterations"] / steps), *cells)
 
 
 def memory() -> None:

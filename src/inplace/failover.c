@@ -8,6 +8,26 @@ struct RPipeFailover {
   RPipeRebuilt   rebuilt;
 };
 
+static PetscInt64 solves; /* that were protected; 0 on a spare */
+
+void RPipeFailoverCountSolve(void)
+{
+  solves++;
+}
+
+/* A rank needs only its neighbours to begin a solve, so it can be protected again while another is in the last reduction of the one before.
+ */
+static PetscErrorCode AgreeOnSolve(MPI_Comm comm)
+{
+  PetscInt64 range[] = {solves, solves ? -solves : -PETSC_INT64_MAX};
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, range, 2, MPIU_INT64, MPI_MAX, comm));
+  if (range[0] > -range[1]) RPipeEndLaunch("rank %s died outside a protected solve", RPipeWorldLastRepair()->ranks);
+  solves = range[0];
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 /* A recovery that was itself interrupted leaves replicas of several epochs. Finds the newest epoch that has them all. */
 static PetscErrorCode FindCopies(RPipeFailover *f, MPI_Comm comm)
 {
@@ -36,6 +56,8 @@ static PetscErrorCode RestoreSystem(RPipeFailover *failover, MPI_Comm comm, KSP 
   PetscMPIInt         *newOwner;
 
   PetscFunctionBegin;
+  RPipeReplicasAbandon(failover->replicas);
+  PetscCall(AgreeOnSolve(comm));
   PetscCall(FindCopies(failover, comm));
   PetscAssert(layout->parts >= PetscGlobalSize, comm, PETSC_ERR_PLIB, "A repair has added ranks");
   PetscCall(PetscMalloc1(layout->parts, &newOwner));

@@ -6,7 +6,7 @@
         RPipeRebuild()                    makes the new KSP and its system
         KSPSolve(new)                     a solve whose terms say "continued"
           RPipeFailoverRestore()          begin hook: takes up the checkpoint
-          RPipeFailoverAdopt()            checkpoint hook: a further death goes on from this KSP
+          RPipeFailoverAdopt()            landed hook: a further death goes on from this KSP
           RPipeFailoverReclaim()          commit hook: older KSPs give up their memory
       RPipeRetire(old)
     KSPRPipeRefresh()                     hands the new objects to the application
@@ -32,6 +32,9 @@ static inline RPipeInPlace *RPipeInPlaceData(KSP ksp)
 
 /* Finishes the solve that old began, on a new KSP. old is NULL on a spare that has just joined. */
 PetscErrorCode RPipeFailOver(KSP old, KSP *live);
+
+/* As each protected solve begins that does not continue another. */
+void RPipeFailoverCountSolve(void);
 
 PetscErrorCode RPipeFailoverRestore(KSP ksp, RPipeFailover *failover);
 void           RPipeFailoverAdopt(KSP ksp, RPipeInPlace *inPlace);

@@ -36,7 +36,7 @@ static PetscErrorCode Prepare(KSP ksp, void *data)
   PetscFunctionBegin;
   if (RPipeWorldBackend()) PetscCall(RPipeHooksPrepare(ksp, &inPlace->protection.hooks, (PetscBool)(inPlace->failover != NULL)));
   if (RPipeGetTerms(ksp).outermost) PetscCall(RPipeCanProtect(ksp, &inPlace->protection, &can));
-  RPipeAddTerms(ksp, (RPipeTerms){.continued = (PetscBool)(inPlace->failover != NULL), .ranksCanDie = can, .usesCheckpoints = can});
+  RPipeAddTerms(ksp, (RPipeTerms){.continued = (PetscBool)(inPlace->failover != NULL), .ranksCanDie = can});
   if (can) PetscCall(RPipeHypreGuardApply(ksp->pc));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -52,12 +52,13 @@ static PetscErrorCode Begin(KSP ksp, void *data)
 
   PetscFunctionBegin;
   if (inPlace->failover) PetscCall(RPipeFailoverRestore(ksp, inPlace->failover));
+  else if (IsProtected(ksp)) RPipeFailoverCountSolve();
   if (IsProtected(ksp)) PetscCall(RPipeProtect(ksp, &inPlace->protection));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 /* After a failover a solve is unprotected only if one rank is left. */
-static PetscErrorCode Checkpoint(KSP ksp, void *data)
+static PetscErrorCode Landed(KSP ksp, void *data)
 {
   RPipeInPlace *inPlace = data;
 
@@ -108,7 +109,7 @@ const RPipeLayer RPipeInPlaceLayer = {.name           = RPIPE_IN_PLACE,
                                       .view           = View,
                                       .prepare        = Prepare,
                                       .begin          = Begin,
-                                      .checkpoint     = Checkpoint,
+                                      .landed         = Landed,
                                       .commit         = RPipeFailoverReclaim,
                                       .end            = End,
                                       .unwind         = Unwind};

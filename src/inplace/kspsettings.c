@@ -198,16 +198,13 @@ static PetscErrorCode CountShell(KSP ksp, int *shells)
 
 PetscErrorCode RPipeSettingsFindInnerShell(KSP ksp, PetscBool *found)
 {
-  KSP      *blocks = NULL;
-  PetscInt  count  = 0;
-  PetscBool hasBlocks;
-  int       shells = 0;
+  KSP     *blocks = NULL;
+  PetscInt count  = 0;
+  int      shells = 0;
 
   PetscFunctionBegin;
   PetscCall(RPipeGetBlockSolvers(ksp->pc, &count, &blocks));
   for (PetscInt i = 0; i < count; i++) PetscCall(CountShell(blocks[i], &shells));
-  PetscCall(PetscObjectTypeCompareAny((PetscObject)ksp->pc, &hasBlocks, PCBJACOBI, PCASM, ""));
-  if (hasBlocks) PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &shells, 1, MPI_INT, MPI_MAX, PetscObjectComm((PetscObject)ksp)));
   PetscCall(RPipeCountLevels(ksp->pc, &count));
   for (PetscInt i = 0; i < count; i++) {
     PetscCall(CountShell(RPipeMGGetLevel(ksp->pc, i).down, &shells));

@@ -6,7 +6,7 @@
 
 RPIPE_STAND_IN(LostOperation, "a function given to MatSetOperation() or VecSetOperation()")
 RPIPE_STAND_IN(LostOrder, "the order in which its DM views and loads")
-RPIPE_STAND_IN(LostOptions, "the options of a matrix or a vector in a PETSc that is newer than RPipe")
+RPIPE_STAND_IN(LostOptions, "the options of a SELL matrix, or of a matrix or a vector in a PETSc that is newer than RPipe")
 
 /* What each slot holds after a recovery, by its place here. A stand-in stays through further ones. */
 static RPipeFunction *const standIns[] = {NULL, LostOperation, LostOrder, LostOptions};
@@ -233,7 +233,7 @@ PetscErrorCode RPipeVecUnpack(RPipeCarrier *carrier, RPipeBuffer *list, Vec rows
 typedef struct {
   RPipeMatOptions options;
   PetscInt        blockSizes[2];
-  PetscBool       reordersView, sharesMapping;
+  PetscBool       reordersView, sharesMapping, hidesOptions;
 } MatHeader;
 
 PetscErrorCode RPipeMatTraitsPack(RPipeCarrier *carrier, Mat A, RPipeBuffer *buffer)
@@ -246,7 +246,8 @@ PetscErrorCode RPipeMatTraitsPack(RPipeCarrier *carrier, Mat A, RPipeBuffer *buf
   PetscFunctionBegin;
   PetscCall(RPipeMatHasEntries(A, &hasEntries));
   if (!hasEntries) PetscFunctionReturn(PETSC_SUCCESS); /* the program makes it again */
-  PetscCall(RPipeMatGetOptions(A, &header.options));
+  PetscCall(RPipeMatHidesRows(A, &header.hidesOptions));
+  if (!header.hidesOptions) PetscCall(RPipeMatGetOptions(A, &header.options));
   PetscCall(MatGetLocalToGlobalMapping(A, &rows, &columns));
   PetscCall(MatGetDM(A, &dm));
   PetscCall(MatGetBlockSizes(A, &header.blockSizes[0], &header.blockSizes[1]));
@@ -270,7 +271,7 @@ PetscErrorCode RPipeMatTraitsUnpack(RPipeCarrier *carrier, RPipeBuffer *list, Ma
   PetscFunctionBegin;
   if (!A) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(RPipeBuffersGet(list, &header, NULL));
-  PetscCall(RPipeMatSetOptions(A, &header->options));
+  if (!header->hidesOptions) PetscCall(RPipeMatSetOptions(A, &header->options));
   if (header->blockSizes[0] != header->blockSizes[1]) PetscCall(MatSetBlockSizes(A, header->blockSizes[0], header->blockSizes[1]));
   PetscCall(RPipeDMUnpack(carrier, list, &dm, &lostDM));
   if (dm) PetscCall(MatSetDM(A, dm));
@@ -280,7 +281,8 @@ PetscErrorCode RPipeMatTraitsUnpack(RPipeCarrier *carrier, RPipeBuffer *list, Ma
   if (rows || columns) PetscCall(MatSetLocalToGlobalMapping(A, rows, header->sharesMapping ? rows : columns));
   PetscCall(RPipeNamesUnpack(list, (PetscObject)A));
   PetscCall(UnpackFunctions(list, (PetscBool)(lostDM && header->reordersView), (PetscObject)A));
-  if (!RPipeKnowsOptions()) { /* the two changes that need no assembly */
+  if (header->hidesOptions) *RPipeFunctionsOf((PetscObject)A).assemble = LostOptions;
+  if (header->hidesOptions || !RPipeKnowsOptions()) { /* the two changes that need no assembly */
     PetscCall(MatSetOperation(A, MATOP_ZERO_ROWS, RPIPE_OPERATION(LostOptions)));
     PetscCall(MatSetOperation(A, MATOP_ZERO_ROWS_COLUMNS, RPIPE_OPERATION(LostOptions)));
   }

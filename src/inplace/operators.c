@@ -1,4 +1,5 @@
 #include "inplace/operators.h"
+#include "redundancy/rows.h"
 
 /* Of the matrices that the latest recovery made. The program may have put others in their place since. */
 static RPipeMatVersion rebuilt;
@@ -27,9 +28,20 @@ static PetscErrorCode Pack(KSP ksp, PetscBool keepsDiagonal, RPipeBuffer *buffer
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+static PetscErrorCode HideRows(KSP ksp, PetscBool *hide)
+{
+  Mat A, pmat;
+
+  PetscFunctionBegin;
+  PetscCall(KSPGetOperators(ksp, &A, &pmat));
+  PetscCall(RPipeMatHidesRows(A, hide));
+  if (!*hide) PetscCall(RPipeMatHidesRows(pmat, hide));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 /*
-  A survivor still has its matrices, so it holds its own bytes only if the next solve is likely to need the room.
-  With onlyGaps, the copies that have outlived a death are not sent again.
+  A survivor still has its matrices, so it holds its own bytes only if the next solve is likely to need the room, or if it could not
+  read them alone.  With onlyGaps, the copies that have outlived a death are not sent again.
 */
 static PetscErrorCode Spread(KSP ksp, RPipeKind kind, PetscBool onlyGaps, PetscBool keepsRoom)
 {
@@ -37,17 +49,39 @@ static PetscErrorCode Spread(KSP ksp, RPipeKind kind, PetscBool onlyGaps, PetscB
   RPipePartners         partners   = *RPipeGetPartners(ksp);
   const RPipeGeneration generation = RPipeGenerationOfLayout(partners.placement.size);
   RPipeBuffer          *buffer;
+  PetscBool             hidden;
 
   PetscFunctionBegin;
+  PetscCall(HideRows(ksp, &hidden));
   if (!RPipeGetTerms(ksp).continued) PetscCall(RPipeReplicasDropAll(replicas, kind));
   if (onlyGaps) PetscCall(RPipeReplicasFindGaps(replicas, kind, generation, &partners));
   PetscCall(RPipeReplicasStart(replicas, kind, generation, ksp->vec_rhs, &buffer));
-  if (partners.placement.copies) PetscCall(Pack(ksp, PETSC_FALSE, buffer));
+  if (partners.placement.copies || hidden) PetscCall(Pack(ksp, PETSC_FALSE, buffer));
+  buffer->fleeting = (PetscBool)(!keepsRoom && !hidden);
+  buffer->source   = hidden ? NULL : ksp;
   PetscCall(RPipeReplicasSpread(replicas, &partners, buffer));
-  if (!keepsRoom) PetscCall(RPipeBufferHollow(buffer));
-  buffer->source = ksp;
   if (onlyGaps) PetscCall(PetscFree(partners.partners));
   if (onlyGaps) PetscCall(PetscFree(partners.clients));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* A rank's buffers stand alone, so it needs no agreement to send them again, or to say that they hold. */
+static PetscErrorCode Send(KSP ksp, RPipeKind kind, PetscBool changed, PetscBool keepsRoom)
+{
+  RPipeReplicas        *replicas   = RPipeGetReplicas(ksp);
+  const RPipePartners  *partners   = RPipeGetPartners(ksp);
+  const RPipeGeneration generation = RPipeGenerationOfLayout(partners->placement.size);
+  RPipeBuffer          *buffer     = NULL;
+
+  PetscFunctionBegin;
+  if (changed) {
+    RPipeReplicasRecycle(replicas, kind, RPipeReplicasTake(replicas, kind, generation, partners->placement.rank));
+    PetscCall(RPipeReplicasStart(replicas, kind, generation, ksp->vec_rhs, &buffer));
+    PetscCall(Pack(ksp, PETSC_FALSE, buffer));
+    buffer->fleeting = (PetscBool)!keepsRoom;
+    buffer->source   = ksp;
+  }
+  PetscCall(RPipeReplicasSend(replicas, partners, kind, generation, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -72,6 +106,7 @@ PetscErrorCode RPipeOperatorsSpread(KSP ksp, PetscBool mayBeRemade, RPipeOperato
   const RPipePartners *partners = RPipeGetPartners(ksp);
   RPipeMatVersion      version;
   int                  changed = NOTHING;
+  PetscBool            hidden;
   Mat                  A, pmat;
 
   PetscFunctionBegin;
@@ -85,16 +120,28 @@ PetscErrorCode RPipeOperatorsSpread(KSP ksp, PetscBool mayBeRemade, RPipeOperato
     version.pattern ^= version.values ^ known->signature.hash;
   }
   if (version.values != known->version.values) changed = VALUES;
-  if (version.pattern != known->version.pattern ||
-      !RPipeReplicasLookUp(RPipeGetReplicas(ksp), RPIPE_KIND_PATTERNS, RPipeGenerationOfLayout(partners->placement.size),
-                           partners->placement.rank))
-    changed = asRebuilt ? GAPS : ALL;
+  const RPipeBuffer *sent = RPipeReplicasLookUp(RPipeGetReplicas(ksp), RPIPE_KIND_PATTERNS,
+                                                RPipeGenerationOfLayout(partners->placement.size), partners->placement.rank);
+
+  if (version.pattern != known->version.pattern || !sent) changed = asRebuilt ? GAPS : ALL;
+  PetscCall(HideRows(ksp, &hidden));
+  if (sent && !mayBeRemade && !hidden && !RPipeGetTerms(ksp).continued) {
+    if (!version.blind) known->signature.size = 0;
+    PetscCall(Send(ksp, RPIPE_KIND_PATTERNS, (PetscBool)(changed == ALL), PETSC_FALSE));
+    PetscCall(Send(ksp, RPIPE_KIND_VALUES, (PetscBool)(changed != NOTHING), (PetscBool)(changed == VALUES)));
+    known->version = version;
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &changed, 1, MPI_INT, MPI_MAX, partners->comm));
   if (changed == NOTHING) PetscFunctionReturn(PETSC_SUCCESS);
   if (!version.blind) known->signature.size = 0;
   if (!version.blind && mayBeRemade) PetscCall(RPipeMeasureA(ksp, &known->signature));
+  PetscCall(RPipeMatShowRows(A, PETSC_TRUE));
+  if (pmat != A) PetscCall(RPipeMatShowRows(pmat, PETSC_TRUE));
   if (changed != VALUES) PetscCall(Spread(ksp, RPIPE_KIND_PATTERNS, (PetscBool)(changed == GAPS), PETSC_FALSE));
   PetscCall(Spread(ksp, RPIPE_KIND_VALUES, (PetscBool)(changed == GAPS), (PetscBool)(changed == VALUES)));
+  PetscCall(RPipeMatShowRows(A, PETSC_FALSE));
+  PetscCall(RPipeMatShowRows(pmat, PETSC_FALSE));
   known->version = version;
   PetscFunctionReturn(PETSC_SUCCESS);
 }

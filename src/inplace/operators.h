@@ -12,7 +12,10 @@ typedef struct {
   RPipeSignature  signature; /* its size is 0 if a rebuilt A needs no check */
 } RPipeOperators;
 
-/* Collective. Copies what has changed. If the program may remake A itself, the signature has the means to check it. */
+/*
+  Collective. Copies what has changed, and may leave that in flight. If the program may remake A itself, the signature has the means to
+  check it, for which the ranks must agree on a change.
+*/
 PetscErrorCode RPipeOperatorsSpread(KSP ksp, PetscBool mayBeRemade, RPipeOperators *known);
 
 /* Collective. As RPipeReplicasFetch(), for the two kinds of their buffers. */

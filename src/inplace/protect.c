@@ -12,7 +12,7 @@ typedef struct {
   RPipeRebuilt rebuilt;
   PetscInt     ranks;
   PetscBool3   mayShrink;
-  PetscBool    samePmat;
+  PetscBool    samePmat, hasInnerShell;
 } Header;
 
 PetscErrorCode RPipeSetConfigure(PetscErrorCode (*function)(KSP, void *), void *context)
@@ -22,10 +22,29 @@ PetscErrorCode RPipeSetConfigure(PetscErrorCode (*function)(KSP, void *), void *
   return PETSC_SUCCESS;
 }
 
-/* What only the application can make again, or NULL. */
-static PetscErrorCode FindUncopiable(KSP ksp, const char **what)
+#define INNER_SHELL "a shell inside the preconditioner"
+
+/* Blocks differ from rank to rank. Once the ranks have found no shell in any, they stop asking, and a later one ends a recovery. */
+static PetscErrorCode FindInnerShell(KSP ksp, RPipeProtection *protection, PetscBool *found)
 {
-  PetscBool amatHasEntries, pmatHasEntries, described, hasInnerShell;
+  PetscBool hasBlocks;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeSettingsFindInnerShell(ksp, &protection->hasInnerShell));
+  PetscCall(PetscObjectTypeCompareAny((PetscObject)ksp->pc, &hasBlocks, PCBJACOBI, PCASM, ""));
+  int anywhere = protection->hasInnerShell && !(hasBlocks && protection->trustsBlocks);
+
+  if (hasBlocks && !protection->trustsBlocks)
+    PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &anywhere, 1, MPI_INT, MPI_MAX, PetscObjectComm((PetscObject)ksp)));
+  protection->trustsBlocks = (PetscBool)(hasBlocks && !anywhere);
+  *found                   = (PetscBool)anywhere;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* What only the application can make again, or NULL. */
+static PetscErrorCode FindUncopiable(KSP ksp, RPipeProtection *protection, const char **what)
+{
+  PetscBool amatHasEntries, pmatHasEntries, described, hasInnerShell = PETSC_FALSE;
   Mat       A, pmat;
 
   PetscFunctionBegin;
@@ -33,11 +52,11 @@ static PetscErrorCode FindUncopiable(KSP ksp, const char **what)
   PetscCall(RPipeMatHasEntries(A, &amatHasEntries));
   PetscCall(RPipeMatHasEntries(pmat, &pmatHasEntries));
   PetscCall(RPipePCIsCopiable(ksp->pc, &described));
-  PetscCall(RPipeSettingsFindInnerShell(ksp, &hasInnerShell));
+  PetscCall(FindInnerShell(ksp, protection, &hasInnerShell));
   PetscCall(RPipeHooksFindNeed(ksp, what));
-  if (hasInnerShell) *what = "a shell inside the preconditioner";
+  if (hasInnerShell) *what = INNER_SHELL;
   if (!described) *what = "this type of preconditioner";
-  if (!amatHasEntries || !pmatHasEntries) *what = "a matrix that is not AIJ, BAIJ or SBAIJ";
+  if (!amatHasEntries || !pmatHasEntries) *what = "a matrix that is not AIJ, BAIJ, SBAIJ or SELL";
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -51,7 +70,7 @@ PetscErrorCode RPipeCanProtect(KSP ksp, RPipeProtection *protection, PetscBool *
   *can = PETSC_FALSE;
   if (!RPipeWorldBackend() || !RPipeCopies(ksp)) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCallMPI(MPI_Comm_compare(comm, RPipeWorldWorkers(), &relation));
-  if (!configure.function) PetscCall(FindUncopiable(ksp, &obstacle));
+  if (!configure.function) PetscCall(FindUncopiable(ksp, protection, &obstacle));
   const char *cure = obstacle ? " without RPipeSetConfigure()" : "";
 
   /* A SNES gives its KSP a post-solve hook of PETSc's own. */
@@ -91,7 +110,8 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
   header.rebuilt.signature.size = protection->operators.signature.size;
   if (!FirstTestMeasuresB(ksp)) PetscCall(RPipeMeasureB(ksp, &header.rebuilt.signature));
 
-  header.samePmat = (PetscBool)(pmat == A);
+  header.samePmat      = (PetscBool)(pmat == A);
+  header.hasInnerShell = (PetscBool)(protection->hasInnerShell && !configure.function);
   PetscCall(RPipeReplicasStart(RPipeGetReplicas(ksp), RPIPE_KIND_SOLVE, RPipeGetGeneration(ksp), ksp->vec_rhs, &buffer));
   PetscCall(RPipeBufferPut(buffer, &header, sizeof header));
   PetscCall(RPipeDatabasePack(buffer));
@@ -105,7 +125,7 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
   PetscCall(RPipeKeptPack(&carrier, b, ksp->vec_sol, buffer));
   PetscCall(RPipeNullSpacesPack(A, buffer));
   if (pmat != A) PetscCall(RPipeNullSpacesPack(pmat, buffer));
-  PetscCall(RPipeReplicasSpread(RPipeGetReplicas(ksp), RPipeGetPartners(ksp), buffer));
+  PetscCall(RPipeReplicasSend(RPipeGetReplicas(ksp), RPipeGetPartners(ksp), RPIPE_KIND_SOLVE, RPipeGetGeneration(ksp), buffer));
   PetscCall(PetscLogEventEnd(RPIPE_Protect, ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -135,6 +155,12 @@ PetscErrorCode RPipeRebuild(MPI_Comm comm, const RPipeParts *parts, KSP *ksp, RP
   Mat            A, pmat;
 
   PetscFunctionBegin;
+  for (const RPipeBuffer *part = solve; part; part = part->next) {
+    RPipeBuffer ahead = *part;
+
+    PetscCall(RPipeBufferNext(&ahead, &header, NULL));
+    if (header->hasInnerShell) RPipeMisses(INNER_SHELL);
+  }
   PetscCall(RPipeBuffersGet(solve, &header, NULL));
   RPipeCarrier carrier = {.comm = comm, .shrunk = (PetscBool)(PetscGlobalSize < header->ranks), .mayShrink = header->mayShrink};
 

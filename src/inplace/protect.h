@@ -8,7 +8,8 @@
 /* What a KSP remembers from one solve to the next. */
 typedef struct {
   PetscBool      warned;
-  PetscBool3     mayShrink; /* -ksp_rpipe_shrink */
+  PetscBool      hasInnerShell, trustsBlocks; /* on this rank; and the ranks have found none in their blocks */
+  PetscBool3     mayShrink;                   /* -ksp_rpipe_shrink */
   RPipeOperators operators;
   RPipeHooks     hooks;
 } RPipeProtection;
@@ -48,7 +49,7 @@ typedef struct RPipeSettings RPipeSettings;
 PetscErrorCode               RPipeSettingsPack(KSP ksp, RPipeBuffer *buffer);
 PetscErrorCode               RPipeSettingsApply(RPipeBuffer *list, KSP ksp, RPipeSettings **pending);
 PetscErrorCode               RPipeSettingsFinish(KSP ksp, RPipeSettings **pending);
-/* Collective. Whether a block or a level of the preconditioner is a shell. */
+/* Whether a level of the preconditioner, or a block of this rank, is a shell. */
 PetscErrorCode RPipeSettingsFindInnerShell(KSP ksp, PetscBool *found);
 
 /* keep.c. The application's own state. It is delivered as far as the application has named it, which the last time must be all. */

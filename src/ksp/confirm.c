@@ -112,6 +112,7 @@ PetscErrorCode RPipeConfirm(KSP ksp, PetscReal claimed, RPipeDecision *decision)
   PetscFunctionBegin;
   *decision = (RPipeDecision){0};
   if (!claims && (ksp->reason || !RPipeUsesTolerances(ksp) || !IsBelowFloor(ksp, claimed))) PetscFunctionReturn(PETSC_SUCCESS);
+  if (claims) RPipeCallLayers(claim, ksp);
   PetscCall(ConfirmByGap(ksp, claimed, &confirmed));
   if (confirmed) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(RPipeIterate(ksp, &x));

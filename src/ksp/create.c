@@ -29,6 +29,7 @@ static PetscErrorCode KSPReset_RPipe(KSP ksp)
 
   PetscFunctionBegin;
   rp->stage = RPIPE_STAGE_IDLE;
+  PetscCall(RPipeReplicasAwait(rp->replicas)); /* an error may have unwound the last solve */
   RPipeCallLayers(reset, ksp);
   PetscCall(RPipeStateDestroy(&rp->state));
   PetscCall(RPipePartnersDestroy(&rp->partners));

@@ -57,6 +57,11 @@ PetscBool RPipeHasDrifted(KSP ksp)
                      Gap(rp) > PetscMax(SMALL_GAP, HEALTHY_GROWTH * PetscPowRealInt((PetscReal)k, 5)));
 }
 
+PetscBool RPipeDriftIsHarmless(KSP ksp)
+{
+  return (PetscBool)!GapMatters(ksp, 0, SURELY_HARMLESS);
+}
+
 static PetscBool HasFallenBy(const RPipeProgress *progress, PetscReal factor)
 {
   return (PetscBool)(progress->bestNorm <= factor * progress->initialNorm);

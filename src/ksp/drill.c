@@ -53,6 +53,7 @@ static PetscErrorCode Wipe(KSP ksp, PetscBool victim, PetscInt victims, const ch
   RPipeSnapshot       checkpoint;
 
   PetscFunctionBegin;
+  PetscCall(RPipeReplicasAwait(rp->replicas));
   if (victim) PetscCall(Forget(ksp));
   rp->times.noticed = rp->times.repaired = rp->times.restored = RPipeNow();
   PetscCall(RPipeReplicasFind(rp->replicas, comm, RPIPE_KIND_CHECKPOINT, rp->generation.epoch, PETSC_INT64_MAX, &checkpoint));
@@ -82,10 +83,12 @@ PetscErrorCode RPipeDrill(KSP ksp, PetscBool *struck)
   const PetscBool       kills     = (PetscBool)(rp->options.failMode == KSP_RPIPE_FAIL_KILL);
   char                  names[128];
   PetscBool             victim;
-  const PetscInt        victims =
-    RPipeFaultsFire(&rp->faults, rp->solves, rp->state->iteration, placement->rank, placement->size, &victim, names, sizeof names);
+  PetscInt              victims = 0;
 
   PetscFunctionBegin;
+  if (rp->holdsCheckpoint || !RPipeWantsCheckpoints(ksp)) /* or else the drill was set in this solve, and waits for one */
+    victims =
+      RPipeFaultsFire(&rp->faults, rp->solves, rp->state->iteration, placement->rank, placement->size, &victim, names, sizeof names);
   *struck = (PetscBool)(victims && !kills);
   if (!victims) PetscFunctionReturn(PETSC_SUCCESS);
   /* A relaunch, by rpipe-run or by hand, would otherwise die in the same place for ever. */

@@ -21,17 +21,24 @@ void RPipeAddTerms(KSP ksp, RPipeTerms terms)
 
   if (terms.continued) rp->terms.continued = PETSC_TRUE;
   if (terms.ranksCanDie) rp->terms.ranksCanDie = PETSC_TRUE;
-  if (terms.usesCheckpoints) rp->terms.usesCheckpoints = PETSC_TRUE;
 }
 
-PetscErrorCode RPipeResidualTwoNorm(KSP ksp, PetscReal *norm)
+PetscBool RPipeHoldsCheckpoint(KSP ksp)
 {
-  const RPipeState *s = RPIPE(ksp)->state;
-  const Vec         r = RPIPE(ksp)->stage == RPIPE_STAGE_RECOVERING ? s->scratch[0] : s->r;
+  return RPIPE(ksp)->holdsCheckpoint;
+}
+
+PetscErrorCode RPipeResidualSquare(KSP ksp, double *share)
+{
+  RPipeState     *s    = RPIPE(ksp)->state;
+  const Vec       r    = RPIPE(ksp)->stage == RPIPE_STAGE_RECOVERING ? s->scratch[0] : s->r;
+  const PetscReal kept = s->local[0];
 
   PetscFunctionBegin;
   if (r != s->r) PetscCall(RPipeResidual(s, s->x, r));
-  PetscCall(VecNorm(r, NORM_2, norm));
+  PetscCall(RPipeLocalSums(s, 0, 1, (const Vec[]){r, r}));
+  *share      = s->local[0];
+  s->local[0] = kept;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -11,7 +11,7 @@
 
 typedef PetscErrorCode (*RPipeHook)(KSP ksp, void *data);
 
-/* Each hook may be NULL, and gets the layer's own data for that KSP. They run in the order of the layers, but for checkpoint. */
+/* Each hook may be NULL, and gets the layer's own data for that KSP. They run in the order of the layers. */
 typedef struct {
   const char *name;
   size_t      dataSize;
@@ -25,15 +25,19 @@ typedef struct {
   RPipeHook prepare;
   /* A solve begins. May call RPipeStartFrom() or RPipeContinue(); or RPipeFinishWith(), and later layers are then not asked. */
   RPipeHook begin;
-  /* This rank holds a new checkpoint. The last layer hears first. */
-  RPipeHook checkpoint;
+  /* A replacement begins, from x, p and the progress. What a layer sends through the replicas lands by its end. */
+  RPipeHook replace;
+  /* This rank holds the checkpoint and what was sent before it. The ranks hear of it at different times, so it must not communicate. */
+  RPipeHook landed;
   /* Every rank holds that checkpoint, so nothing older is needed. Must not communicate. */
   RPipeHook commit;
   /* A step is about to begin. */
   RPipeHook step;
+  /* The test has accepted RPipeIterate(), which is now to be confirmed. Must leave the scratch vectors alone. */
+  RPipeHook claim;
   /* The solve has its reason and RPipeIterate() its x, and it is still protected. */
   RPipeHook finish;
-  /* Every rank has finished, if checkpoints are used, and the KSP has the solution. Must not communicate. */
+  /* The KSP has the solution. Must not communicate. */
   RPipeHook end;
   /* An error unwinds a solve. The hook clears it if it has finished the solve in another way. */
   PetscErrorCode (*unwind)(KSP ksp, void *data, PetscErrorCode *error);
@@ -64,13 +68,12 @@ void *RPipeLayerData(KSP ksp, const char name[]);
 
 /* What the layers decide about a solve. */
 typedef struct {
-  PetscBool outermost;       /* set by the solver: no other RPipe solve is under way around this one */
-  PetscBool continued;       /* this KSP finishes a solve that another began, and a layer gives it its state */
-  PetscBool ranksCanDie;     /* in the middle of a step, so the method must be able to take steps back */
-  PetscBool usesCheckpoints; /* so they are taken even with no copies, and the ranks end the solve together */
+  PetscBool outermost;   /* set by the solver: no other RPipe solve is under way around this one */
+  PetscBool continued;   /* this KSP finishes a solve that another began, and a layer gives it its state */
+  PetscBool ranksCanDie; /* in the middle of a step, so the method must be able to take steps back */
 } RPipeTerms;
 
-/* Turns on the terms that are set. Only usesCheckpoints can wait until the begin hook. */
+/* For the prepare hook. Turns on the terms that are set. */
 void RPipeAddTerms(KSP ksp, RPipeTerms terms);
 
 /* Of the solve under way, or the latest. A layer may use the state's scratch vectors, and in its begin hook p and r too. */
@@ -82,17 +85,21 @@ const RPipePartners *RPipeGetPartners(KSP ksp);
 /* A layer may add to these two: replicas of its own kinds, and the coefficients of the iterations that it spares the solve. */
 RPipeReplicas *RPipeGetReplicas(KSP ksp);
 RPipeLanczos  *RPipeGetLanczos(KSP ksp);
+/* Whether the replicas hold the latest checkpoint, or will once it has landed. They do only if a recovery could use it. */
+PetscBool RPipeHoldsCheckpoint(KSP ksp);
 /* The solver for a lost block if the application has asked for it, or NULL. */
 KSP RPipeGetCustomLocalKSP(KSP ksp);
 /* The copies in force: those asked for, or as many as the ranks allow. */
 PetscInt RPipeCopies(KSP ksp);
+/* The most iterations between two replacements, or 0. */
+PetscInt RPipeLongestPeriod(KSP ksp);
 /* Whether rtol and atol alone decide convergence, and whether the solve has a trust region. */
 PetscBool RPipeUsesTolerances(KSP ksp);
 PetscBool RPipeHasRegion(KSP ksp);
 /* The x of the iteration that the monitors and the test are at. */
 PetscErrorCode RPipeIterate(KSP ksp, Vec *x);
-/* Collective, in a checkpoint or step hook. The 2-norm of r, or of b - Ax while a recovery is under way. */
-PetscErrorCode RPipeResidualTwoNorm(KSP ksp, PetscReal *norm);
+/* Collective, in a replace or step hook. This rank's share of (r,r), for which a recovery that is under way makes r as b - Ax. */
+PetscErrorCode RPipeResidualSquare(KSP ksp, double *share);
 
 /* An x that an earlier run came to, with its norms of the solver's type. */
 typedef struct {

@@ -44,7 +44,8 @@ PetscErrorCode KSPRPipeSetReplaceEvery(KSP ksp, PetscInt period)
   PetscValidLogicalCollectiveInt(ksp, period, 2);
   PetscCheck(period >= 0, COMM(ksp), PETSC_ERR_ARG_OUTOFRANGE, "-ksp_rpipe_replace_every %" PetscInt_FMT " is negative; 0 means never",
              period);
-  RPIPE(ksp)->options.period = period;
+  RPIPE(ksp)->options.period        = period;
+  RPIPE(ksp)->options.periodIsNamed = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

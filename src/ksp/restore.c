@@ -147,7 +147,8 @@ PetscErrorCode RPipeRestore(KSP ksp, KSP survivor, const RPipeSnapshot *checkpoi
     if (!why) PetscCall(Reconstruct(ksp, old, checkpoint, step, &why));
     if (why) record.strategy = KSP_RPIPE_RECOVERY_ROLLBACK;
   }
-  if (record.strategy == KSP_RPIPE_RECOVERY_ROLLBACK)
+  if (record.strategy == KSP_RPIPE_RECOVERY_ROLLBACK && RPipeIsAtZero(s, rp->progress.iteration)) PetscCall(VecZeroEntries(s->x));
+  else if (record.strategy == KSP_RPIPE_RECOVERY_ROLLBACK)
     PetscCall(RPipeCheckpointLoadVectors(rp->replicas, checkpoint, &rp->progress, (RPipeSaved){s->x, s->p, s->r}));
   else {
     /* The first checkpoint was taken before any norm was known. */

@@ -12,15 +12,48 @@ static const PetscInt  FIRST_PROBE  = 100;
 /* Drift waits so many iterations for a replacement that is on the schedule anyway. */
 static const PetscInt PATIENCE = 4;
 
+/*
+  A replacement may be put off for so many periods, unless the user has set the period or asked for reconstruction, whose check the drift
+  could fail. A small system has too little to gain.
+*/
+static const PetscInt MOST_PERIODS = 4, FEWEST_ROWS = 50000;
+
+PetscInt RPipeLongestPeriod(KSP ksp)
+{
+  const RPipeOptions *options      = &RPIPE(ksp)->options;
+  const PetscBool     reconstructs = (PetscBool)(options->recoveryIsNamed && options->recovery == KSP_RPIPE_RECOVERY_RECONSTRUCT);
+  PetscInt            rows         = 0;
+
+  (void)VecGetSize(ksp->vec_sol, &rows);
+  return options->period * (options->periodIsNamed || reconstructs || rows < FEWEST_ROWS ? 1 : MOST_PERIODS);
+}
+
+/* It reads only what a checkpoint or an image restores, so a solve that is taken up decides alike. */
+static PetscBool MayPutOff(KSP ksp)
+{
+  const KSP_RPipe     *rp       = ksp->data;
+  const RPipeProgress *progress = &rp->progress;
+  const PetscInt       longest  = RPipeLongestPeriod(ksp);
+
+  return (PetscBool)(rp->state->iteration / longest == progress->iteration / longest && RPipeCanStepDown(ksp) && !progress->safer &&
+                     !progress->firstRefuted && RPipeUsesTolerances(ksp) && RPipeTolerance(ksp) > NEAR_FLOOR * progress->floor &&
+                     RPipeDriftIsHarmless(ksp));
+}
+
 PetscBool RPipeReplacementIsDue(KSP ksp)
 {
   const KSP_RPipe *rp     = ksp->data;
   const PetscInt   period = rp->options.period, now = rp->state->iteration, last = (PetscInt)rp->progress.iteration;
 
-  return (PetscBool)(period && (now / period > last / period || (period - now % period > PATIENCE && RPipeHasDrifted(ksp))));
+  if (!rp->holdsCheckpoint && RPipeWantsCheckpoints(ksp)) return PETSC_TRUE;
+  return (PetscBool)(period &&
+                     ((now / period > last / period && !MayPutOff(ksp)) || (period - now % period > PATIENCE && RPipeHasDrifted(ksp))));
 }
 
-/* The residual tends to fall faster towards the end, so the last fall counts for more than itself. */
+/*
+  The residual tends to fall faster towards the end, so the last fall counts for more than itself. A false hope costs a wait and a
+  product, so that is not so while the solve is shorter than the one before.
+*/
 PetscBool RPipeExpectsEnd(KSP ksp)
 {
   const KSP_RPipe  *rp        = ksp->data;
@@ -34,7 +67,7 @@ PetscBool RPipeExpectsEnd(KSP ksp)
   if (watch->normBefore == 0) return (PetscBool)(before <= iteration);
   const PetscReal fall = watch->normOfStep / watch->normBefore;
 
-  return (PetscBool)(watch->normOfStep * fall * fall <= RPipeTolerance(ksp) ||
+  return (PetscBool)(watch->normOfStep * fall * (iteration < before ? 1 : fall) <= RPipeTolerance(ksp) ||
                      (before == iteration && watch->normOfStep * fall <= 100 * RPipeTolerance(ksp)));
 }
 

@@ -70,6 +70,7 @@ static PetscErrorCode Begin(KSP ksp)
   rp->watch      = (RPipeWatch){0};
   rp->stage      = RPIPE_STAGE_BEGINNING;
   rp->remark     = NULL;
+  PetscCall(RPipeReplicasAwait(rp->replicas)); /* an error may have unwound the solve before */
   PetscCall(Prepare(ksp));
   if (!rp->terms.continued) PetscCall(StartAfresh(ksp));
   for (int layer = 0; layer < RPIPE_LAYER_COUNT && !ksp->reason; layer++) RPipeCallLayer(layer, begin, ksp);
@@ -86,9 +87,10 @@ static PetscErrorCode Step(KSP ksp, RPipeCause *cause)
 
   PetscFunctionBegin;
   if (RPipeExpectsEnd(ksp)) { /* which then needs no products */
-    PetscCall(RPipeStatePeek(s, &report));
+    PetscCall(RPipeStatePeek(s, (PetscBool)(ksp->normtype != KSP_NORM_NONE && s->iteration && s->iteration < ksp->max_it), &report));
     PetscCall(RPipeCommit(ksp));
     PetscCall(RPipeTestNorms(ksp, &report, cause));
+    s->hasResidual = PETSC_FALSE;
     if (ksp->reason) PetscFunctionReturn(PETSC_SUCCESS);
   }
   PetscCall(s->method->step(s, &report));
@@ -112,6 +114,7 @@ static PetscErrorCode Step(KSP ksp, RPipeCause *cause)
   PetscCall(RPipeStateAdvance(s, &spent));
   PetscCall(PetscLogEventEnd(RPIPE_Update, ksp, 0, 0, 0));
   if (spent || RPipeReplacementIsDue(ksp)) *cause = RPIPE_CAUSE_ROUTINE;
+  else PetscCall(RPipeCheckpointInPassing(ksp));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -131,6 +134,11 @@ static PetscErrorCode Iterate(KSP ksp)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+static PetscBool WasConfirmed(KSP ksp)
+{
+  return (PetscBool)(RPipeUsesTolerances(ksp) && (ksp->reason == KSP_CONVERGED_RTOL || ksp->reason == KSP_CONVERGED_ATOL));
+}
+
 static PetscErrorCode End(KSP ksp)
 {
   KSP_RPipe *rp = ksp->data;
@@ -139,9 +147,10 @@ static PetscErrorCode End(KSP ksp)
   PetscFunctionBegin;
   if (RPipeHasRegion(ksp)) PetscCall(RPipeMeasureObjective(ksp));
   RPipeCallLayers(finish, ksp);
+  PetscCall(RPipeReplicasAwait(rp->replicas));
   PetscCall(RPipeIterate(ksp, &x));
-  /* No rank may give up its checkpoints while another could still need them. */
-  if (rp->terms.usesCheckpoints) PetscCallMPI(MPI_Barrier(rp->partners->comm));
+  /* Once a rank has left, a death ends the job. So they leave together, as they do anyway after a confirmation's reduction. */
+  if (rp->terms.ranksCanDie && (rp->terms.continued || !WasConfirmed(ksp))) PetscCallMPI(MPI_Barrier(rp->partners->comm));
   PetscCall(VecCopy(x, ksp->vec_sol));
   rp->stage            = RPIPE_STAGE_IDLE;
   rp->iterationsBefore = ksp->its;
@@ -157,8 +166,11 @@ static PetscErrorCode Solve(KSP ksp)
   PetscFunctionBegin;
   PetscCall(PetscCitationsRegister(citation, &cited));
   PetscCall(Begin(ksp));
+  const double start = RPipeNow();
+
   PetscCall(Iterate(ksp));
   PetscCall(End(ksp));
+  RPIPE(ksp)->seconds = RPipeNow() - start;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

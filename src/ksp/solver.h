@@ -12,6 +12,7 @@ typedef struct {
   KSPRPipeRecovery recovery;
   PetscBool        recoveryIsNamed; /* otherwise each solve chooses */
   PetscInt         period;
+  PetscBool        periodIsNamed; /* otherwise a replacement may be put off */
   KSPRPipeFailMode failMode;
   PetscBool        monitor, strict;
   PetscReal        radius, objectiveTarget; /* as KSPCG has them; 0 is none */
@@ -89,6 +90,10 @@ typedef struct {
   RPipeTerms      terms;
   const char     *whyNoCopies; /* NULL if the products carry copies, or if rollback was asked for */
   RPipeGeneration generation;  /* of the latest checkpoint */
+  PetscBool       holdsCheckpoint;
+  PetscInt        checkpointAt; /* its iteration */
+  PetscInt        stepsToLand;  /* for one that is in flight behind the steps, or 0 */
+  double          seconds;      /* that the solve before this one took, or 0 */
   RPipeProgress   progress;
   RPipeWatch      watch;
   RPipeJournal    journal;
@@ -146,6 +151,8 @@ PetscErrorCode RPipeIsAtAttainableAccuracy(KSP ksp, Vec x, PetscReal trueNorm, P
 void RPipeObserve(KSP ksp, const RPipeReport *report, RPipeCause *cause);
 /* Whether the drift calls for a replacement before its time. */
 PetscBool RPipeHasDrifted(KSP ksp);
+/* Whether it is so small that one can wait beyond its time. */
+PetscBool RPipeDriftIsHarmless(KSP ksp);
 /* Whether x, r and p are what plain steps would have made, as they are after the first pipelined iteration too. */
 PetscBool RPipeIsAsPlain(KSP ksp);
 /* Before a replacement. Steps down to a safer method if need be, and decides whether the direction is worth keeping. */
@@ -159,6 +166,10 @@ PetscErrorCode RPipeReview(KSP ksp, RPipeCause cause);
 
 /* replace.c. Takes a checkpoint of x, p and the progress, and makes the method's state from it. */
 PetscErrorCode RPipeReplace(KSP ksp);
+/* Whether a recovery could use a checkpoint in the replicas. A drill that is set in the middle of a solve changes that. */
+PetscBool RPipeWantsCheckpoints(KSP ksp);
+/* For after a step that no replacement follows. Takes a checkpoint alone if one is due, and sees it land. */
+PetscErrorCode RPipeCheckpointInPassing(KSP ksp);
 /* For after each reduction. The first after a checkpoint shows that every rank has it, so what is older can go. */
 PetscErrorCode RPipeCommit(KSP ksp);
 

@@ -14,12 +14,16 @@ static PetscErrorCode Estimate(KSP ksp, Mat A, PetscBool multigrid, PetscBool *a
   const PetscInt solves = RPIPE(ksp)->method->chainLength;
   PetscReal      cost;
   MatInfo        info;
-  Mat            block;
+  PetscBool      hidden;
+  Mat            block, converted = NULL;
 
   PetscFunctionBegin;
   PetscCall(MatGetDiagonalBlock(A, &block));
   PetscCall(MatGetInfo(block, MAT_LOCAL, &info));
-  PetscCall(RPipeLocalEstimate(block, solves, RPIPE_FREE_FLOPS, &cost));
+  PetscCall(RPipeMatHidesRows(block, &hidden));
+  if (hidden) PetscCall(MatConvert(block, MATSEQAIJ, MAT_INITIAL_MATRIX, &converted));
+  PetscCall(RPipeLocalEstimate(hidden ? converted : block, solves, RPIPE_FREE_FLOPS, &cost));
+  PetscCall(MatDestroy(&converted));
   if (multigrid) cost += (PetscReal)solves * MULTIGRID_PRODUCTS * 2 * info.nz_used;
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &cost, 1, MPIU_REAL, MPI_MAX, PetscObjectComm((PetscObject)ksp)));
   *affordable = (PetscBool)(cost <= RPIPE_FREE_FLOPS);

@@ -37,9 +37,10 @@ typedef struct {
   RPipeScatter      *scatter; /* NULL unless the product carries copies */
   PetscInt           history; /* 1, or RPIPE_MAX_HISTORY if ranks can really die */
   PetscInt           iteration;
-  PetscInt           step;       /* since the last replacement */
-  PetscBool          recallable; /* the vectors are those of a whole step, and the steps began at the latest checkpoint */
-  PetscReal          gamma;      /* of the iteration that p belongs to, with which plain steps go on unchanged; or 0 */
+  PetscInt           step;        /* since the last replacement */
+  PetscBool          recallable;  /* the vectors are those of a whole step, and the steps began at the latest checkpoint */
+  PetscBool          hasResidual; /* the first scratch vector is b - Ax; only while a step is being tested */
+  PetscReal          gamma;       /* of the iteration that p belongs to, with which plain steps go on unchanged; or 0 */
   PetscReal          local[RPIPE_MAX_SUMS], sums[RPIPE_MAX_SUMS];
   MPI_Request        reduction;
   Vec                owned[RPIPE_MAX_VECTORS];
@@ -105,13 +106,21 @@ PetscErrorCode RPipeStatePrepare(KSP ksp, const RPipeMethod *method, PetscInt hi
 /* Changes to another method, which must then be given its state by a replacement. Keeps x, r and p. */
 PetscErrorCode RPipeStateSetMethod(RPipeState *s, const RPipeMethod *method);
 PetscErrorCode RPipeStateDestroy(RPipeState **state);
-PetscErrorCode RPipeStateReplace(RPipeState *s, PetscInt iteration, PetscBool hasDirection, PetscBool keepsResidual);
+/* A replacement has two halves: the first makes r, and the second the rest. */
+PetscErrorCode RPipeStateRestart(RPipeState *s, PetscInt iteration, PetscBool keepsResidual);
+PetscErrorCode RPipeStateReplace(RPipeState *s, PetscBool hasDirection);
 PetscErrorCode RPipeStateAdvance(RPipeState *s, PetscBool *needsReplacement);
 PetscErrorCode RPipeStateNewVec(RPipeState *s, Vec *v);
 PetscErrorCode RPipeStateWipe(RPipeState *s);
 
-/* The norms that the next step of a pipelined method will report, by a reduction that nothing hides. */
-PetscErrorCode RPipeStatePeek(RPipeState *s, RPipeReport *report);
+/* Whether x is zero at that iteration. */
+static inline PetscBool RPipeIsAtZero(const RPipeState *s, PetscInt64 iteration)
+{
+  return (PetscBool)(!iteration && s->ksp->guess_zero);
+}
+
+/* The norms that the next step of a pipelined method will report. The reduction may hide the product that a confirmation would need. */
+PetscErrorCode RPipeStatePeek(RPipeState *s, PetscBool findsResidual, RPipeReport *report);
 
 /* The product of a step: A vectors[0], with copies of the vectors if they are wanted. */
 PetscErrorCode RPipeStepMult(RPipeState *s, const Vec vectors[], Vec product);
@@ -133,8 +142,8 @@ PetscErrorCode RPipeReduce(RPipeState *s, PetscInt count, const Vec pairs[]);
 /* residual.c. All are collective, use the scratch vectors and give norms of the solver's type. */
 PetscErrorCode RPipeResidual(const RPipeState *s, Vec x, Vec r);
 PetscErrorCode RPipeNormOfScratch(const RPipeState *s, PetscReal *norm);
-PetscErrorCode RPipeTrueNorm(const RPipeState *s, Vec x, PetscReal *norm);
-/* The 2-norm of b - Ax - r over that of r, for the state's own x. It needs no P. */
+PetscErrorCode RPipeTrueNorm(RPipeState *s, Vec x, PetscReal *norm);
+/* The 2-norm of b - Ax - r over that of r, for the state's own x. It needs no P, and leaves b - Ax for a true norm. */
 PetscErrorCode RPipeMeasureGap(RPipeState *s, PetscReal *gap);
 /* The rounding error of b - Ax, below which no residual can be confirmed. */
 PetscErrorCode RPipeFloor(const RPipeState *s, Vec x, PetscReal *floor);

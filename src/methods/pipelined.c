@@ -54,16 +54,19 @@ PetscErrorCode RPipePipelinedReplace(RPipeState *state, PetscBool hasDirection, 
   RPipePipelined *v            = state->data;
   const Vec       directions[] = {state->p, v->s, v->q, v->z};
   const KSP       ksp          = state->ksp;
+  const PetscBool hides        = (PetscBool)(hasDirection && !state->method->minimizesResidual); /* CG's sums need neither w nor z */
 
   PetscFunctionBegin;
   PetscCall(KSP_PCApply(ksp, state->r, v->u));
-  PetscCall(KSP_MatMult(ksp, state->A, v->u, v->w));
   if (hasDirection) {
     PetscCall(KSP_MatMult(ksp, state->A, state->p, v->s));
     PetscCall(KSP_PCApply(ksp, v->s, v->q));
-    PetscCall(KSP_MatMult(ksp, state->A, v->q, v->z));
-    PetscCall(RPipeReduce(state, 4, pairs));
   }
+  if (hides) PetscCall(RPipeLocalSums(state, 0, 4, pairs));
+  if (hides) PetscCall(RPipeReduceBegin(state, 4));
+  PetscCall(KSP_MatMult(ksp, state->A, v->u, v->w));
+  if (hasDirection) PetscCall(KSP_MatMult(ksp, state->A, v->q, v->z));
+  if (hasDirection) PetscCall(hides ? RPipeReduceEnd(state) : RPipeReduce(state, 4, pairs));
   if (hasDirection && isnormal(state->sums[0])) {
     const PetscReal sigma = state->sums[0], t = state->sums[1] / sigma;
 

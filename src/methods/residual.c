@@ -35,22 +35,24 @@ PetscErrorCode RPipeNormOfScratch(const RPipeState *s, PetscReal *norm)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeTrueNorm(const RPipeState *s, Vec x, PetscReal *norm)
+PetscErrorCode RPipeTrueNorm(RPipeState *s, Vec x, PetscReal *norm)
 {
   PetscFunctionBegin;
-  PetscCall(RPipeResidual(s, x, s->scratch[0]));
+  if (!s->hasResidual || x != s->x) PetscCall(RPipeResidual(s, x, s->scratch[0]));
+  s->hasResidual = PETSC_FALSE;
   PetscCall(RPipeNormOfScratch(s, norm));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeMeasureGap(RPipeState *s, PetscReal *gap)
 {
-  const Vec       miss   = s->scratch[0];
+  const Vec       miss   = s->scratch[1];
   const PetscReal kept[] = {s->local[0], s->local[1]};
 
   PetscFunctionBegin;
-  PetscCall(RPipeResidual(s, s->x, miss));
-  PetscCall(VecAXPY(miss, -1, s->r));
+  if (!s->hasResidual) PetscCall(RPipeResidual(s, s->x, s->scratch[0]));
+  s->hasResidual = PETSC_TRUE;
+  PetscCall(VecWAXPY(miss, -1, s->r, s->scratch[0]));
   PetscCall(RPipeReduce(s, 2, (const Vec[]){miss, miss, s->r, s->r}));
   memcpy(s->local, kept, sizeof kept);
   *gap = s->sums[1] > 1e-200 ? PetscSqrtReal(s->sums[0] / s->sums[1]) : PETSC_INFINITY; /* or the squares may have underflowed */

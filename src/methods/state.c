@@ -74,7 +74,7 @@ PetscErrorCode RPipeStatePrepare(KSP ksp, const RPipeMethod *method, PetscInt hi
   s->b          = ksp->vec_rhs;
   s->x          = ksp->vec_sol;
   s->norm       = ksp->normtype == KSP_NORM_NONE ? KSP_NORM_NATURAL : ksp->normtype;
-  s->recallable = PETSC_FALSE;
+  s->recallable = s->hasResidual = PETSC_FALSE;
   PetscCall(KSPGetOperators(ksp, &s->A, NULL));
   PetscCall(PetscObjectTypeCompareAny((PetscObject)s->x, &s->fused, VECSEQ, VECMPI, ""));
   PetscCall(FindDiagonal(s));
@@ -97,15 +97,21 @@ PetscErrorCode RPipeStateDestroy(RPipeState **state)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeStateReplace(RPipeState *s, PetscInt iteration, PetscBool hasDirection, PetscBool keepsResidual)
+PetscErrorCode RPipeStateRestart(RPipeState *s, PetscInt iteration, PetscBool keepsResidual)
 {
   PetscFunctionBegin;
   s->recallable = PETSC_FALSE;
   s->iteration  = iteration;
   s->step       = 0;
   if (s->scatter) s->scatter->wholeStep = -1;
-  if (!iteration && s->ksp->guess_zero) PetscCall(VecCopy(s->b, s->r));
+  if (RPipeIsAtZero(s, iteration)) PetscCall(VecCopy(s->b, s->r));
   else if (!keepsResidual) PetscCall(RPipeResidual(s, s->x, s->r));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeStateReplace(RPipeState *s, PetscBool hasDirection)
+{
+  PetscFunctionBegin;
   PetscCall(s->method->replace(s, hasDirection));
   s->recallable = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -124,14 +130,16 @@ PetscErrorCode RPipeStateAdvance(RPipeState *s, PetscBool *needsReplacement)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeStatePeek(RPipeState *s, RPipeReport *report)
+PetscErrorCode RPipeStatePeek(RPipeState *s, PetscBool findsResidual, RPipeReport *report)
 {
   const RPipeMethod *method = s->method;
 
   PetscFunctionBegin;
   PetscCall(RPipeReduceBegin(s, method->normSums + method->iterationsInStep));
+  if (findsResidual) PetscCall(RPipeResidual(s, s->x, s->scratch[0]));
   PetscCall(RPipeReduceEnd(s));
-  *report = (RPipeReport){0};
+  s->hasResidual = findsResidual;
+  *report        = (RPipeReport){0};
   for (PetscInt k = 0; k < method->iterationsInStep; k++) report->norm[k] = PetscSqrtReal(PetscAbsReal(s->sums[method->normSums + k]));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -43,11 +43,14 @@ static PetscErrorCode ListRows(const RPipeBlock *b, PetscInt first, PetscInt end
 
 static PetscErrorCode Gather(const RPipeBlock *b, Mat A, Mat *block)
 {
-  Mat      *blocks;
-  PetscBool aij;
+  Mat      *blocks, converted = NULL;
+  PetscBool aij, hidden;
 
   PetscFunctionBegin;
-  PetscCall(MatCreateSubMatrices(A, 1, &b->rows, &b->rows, MAT_INITIAL_MATRIX, &blocks));
+  PetscCall(RPipeMatHidesRows(A, &hidden));
+  if (hidden) PetscCall(RPipeMatCopyAsAIJ(A, &converted));
+  PetscCall(MatCreateSubMatrices(hidden ? converted : A, 1, &b->rows, &b->rows, MAT_INITIAL_MATRIX, &blocks));
+  PetscCall(MatDestroy(&converted));
   *block = NULL;
   if (b->leads) {
     PetscCall(PetscObjectTypeCompare((PetscObject)blocks[0], MATSEQAIJ, &aij));

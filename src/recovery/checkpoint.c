@@ -16,25 +16,13 @@ static PetscInt ListSaved(const RPipeProgress *progress, RPipeSaved saved, Vec l
 PetscErrorCode RPipeCheckpointPack(const RPipeProgress *progress, RPipeSaved saved, RPipeBuffer *buffer)
 {
   Vec            list[MAX_SAVED];
-  const PetscInt count = ListSaved(progress, saved, list);
+  const PetscInt count = saved.x ? ListSaved(progress, saved, list) : 0;
 
   PetscFunctionBegin;
+  /* Room for a direction even if there is none, since later checkpoints reuse the memory. */
+  PetscCall(RPipeBufferExpect(buffer, PetscMax(count, 2) * buffer->label->rows * sizeof(PetscScalar)));
   PetscCall(RPipeBufferPut(buffer, progress, sizeof *progress));
   for (PetscInt k = 0; k < count; k++) PetscCall(RPipeBufferPutVec(buffer, list[k]));
-  PetscFunctionReturn(PETSC_SUCCESS);
-}
-
-PetscErrorCode RPipeCheckpointSave(RPipeReplicas *replicas, const RPipePartners *partners, RPipeGeneration generation,
-                                   const RPipeProgress *progress, RPipeSaved saved)
-{
-  RPipeBuffer *buffer;
-
-  PetscFunctionBegin;
-  PetscCall(RPipeReplicasStart(replicas, RPIPE_KIND_CHECKPOINT, generation, saved.x, &buffer));
-  /* Room for a direction even if there is none yet, since later checkpoints reuse the memory. */
-  PetscCall(RPipeBufferExpect(buffer, (progress->keepsResidual ? 3 : 2) * buffer->label->rows * sizeof(PetscScalar)));
-  PetscCall(RPipeCheckpointPack(progress, saved, buffer));
-  PetscCall(RPipeReplicasSpread(replicas, partners, buffer));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

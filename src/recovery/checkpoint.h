@@ -31,11 +31,8 @@ typedef struct {
   Vec x, p, r;
 } RPipeSaved;
 
+/* With no x, only the progress is packed. */
 PetscErrorCode RPipeCheckpointPack(const RPipeProgress *progress, RPipeSaved saved, RPipeBuffer *buffer);
-
-/* Collective. This rank and its partners then hold the checkpoint. */
-PetscErrorCode RPipeCheckpointSave(RPipeReplicas *replicas, const RPipePartners *partners, RPipeGeneration generation,
-                                   const RPipeProgress *progress, RPipeSaved saved);
 
 /* Collective. The vectors may have another layout than the snapshot. */
 PetscErrorCode RPipeCheckpointLoadProgress(const RPipeReplicas *replicas, MPI_Comm comm, const RPipeSnapshot *snapshot,

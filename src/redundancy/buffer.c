@@ -35,10 +35,11 @@ PetscErrorCode RPipeBufferStart(RPipeLabel label, RPipeBuffer **buffer)
   PetscFunctionBegin;
   if (!*buffer) PetscCall(PetscNew(buffer));
   PetscCall(RPipeBufferResize(*buffer, sizeof label));
-  *(*buffer)->label = label;
-  (*buffer)->own    = PETSC_FALSE;
-  (*buffer)->source = NULL;
-  (*buffer)->next   = NULL;
+  *(*buffer)->label   = label;
+  (*buffer)->own      = PETSC_FALSE;
+  (*buffer)->fleeting = PETSC_FALSE;
+  (*buffer)->source   = NULL;
+  (*buffer)->next     = NULL;
   RPipeBufferRewind(*buffer);
   PetscFunctionReturn(PETSC_SUCCESS);
 }

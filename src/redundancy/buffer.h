@@ -10,6 +10,7 @@ typedef enum {
   RPIPE_KIND_PATTERNS,   /* where Amat and Pmat have entries */
   RPIPE_KIND_VALUES,     /* the rest of them, which may change more often */
   RPIPE_KIND_SOLVE,      /* b, the settings and the application's state */
+  RPIPE_KIND_FOR_FILES,  /* a checkpoint or a solution that is held only until it is written */
   RPIPE_KIND_ROW_LIST,
   RPIPE_KIND_COUNT
 } RPipeKind;
@@ -47,6 +48,7 @@ typedef struct RPipeBuffer {
   size_t              size, capacity, cursor;
   PetscBool           own;      /* packed here, not a copy held for another rank */
   PetscBool           inFlight; /* MPI may still use the bytes */
+  PetscBool           fleeting; /* only the label is to stay once it has been sent */
   PetscBool           borrowed; /* the bytes are another buffer's */
   void               *source;   /* if not NULL, the items can be packed again from this, and need not be here */
   struct RPipeBuffer *next;

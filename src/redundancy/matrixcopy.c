@@ -19,14 +19,31 @@ typedef struct {
   const PetscInt *outside; /* the global columns of the second */
 } Sections;
 
+#define TWIN "RPipeReadableTwin"
+
+PetscErrorCode RPipeMatShowRows(Mat A, PetscBool shows)
+{
+  PetscBool hides;
+  Mat       twin = NULL;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeMatHidesRows(A, &hides));
+  if (hides && shows) PetscCall(RPipeMatCopyAsAIJ(A, &twin));
+  if (hides) PetscCall(PetscObjectCompose((PetscObject)A, TWIN, (PetscObject)twin));
+  PetscCall(MatDestroy(&twin));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode GetSections(Mat A, Sections *sections)
 {
   PetscBool has = PETSC_FALSE, aij = PETSC_FALSE;
+  Mat       twin = NULL;
 
   PetscFunctionBegin;
+  if (A) PetscCall(PetscObjectQuery((PetscObject)A, TWIN, (PetscObject *)&twin));
   if (A) PetscCall(RPipeMatHasEntries(A, &has));
   if (A) PetscCall(PetscObjectTypeCompare((PetscObject)A, MATMPIAIJ, &aij));
-  *sections = (Sections){.count = has + aij, .matrices = {A}};
+  *sections = (Sections){.count = has + aij, .matrices = {twin ? twin : A}};
   if (aij) PetscCall(MatMPIAIJGetSeqAIJ(A, &sections->matrices[0], &sections->matrices[1], &sections->outside));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -147,7 +164,7 @@ PetscErrorCode RPipeMatPackPattern(Mat A, PetscBool keepsDiagonal, RPipeBuffer *
   PetscCall(Expect(A, 2 * sizeof(PetscInt), sizeof(PetscInt), buffer));
   PetscCall(MatGetOwnershipRangeColumn(A, &first, NULL));
   for (PetscInt k = keepsDiagonal && sections.count == 2; k < 2; k++) {
-    if (sections.count == 1) PetscCall(PackField(A, k ? COLUMNS : LENGTHS, buffer));
+    if (sections.count == 1) PetscCall(PackField(sections.matrices[0], k ? COLUMNS : LENGTHS, buffer));
     else PetscCall(PackPatternOfBlock(sections.matrices[k], first, k ? sections.outside : NULL, buffer));
   }
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -190,7 +207,7 @@ PetscErrorCode RPipeMatPackValues(Mat A, PetscBool keepsDiagonal, RPipeBuffer *b
   PetscCall(MatGetVariableBlockSizes(A, &blocks, &blockSizes));
   PetscCall(RPipeBufferPut(buffer, blockSizes, blocks * sizeof *blockSizes));
   PetscCall(Expect(A, 0, sizeof *values, buffer));
-  if (sections.count == 1) PetscCall(PackField(A, VALUES, buffer));
+  if (sections.count == 1) PetscCall(PackField(sections.matrices[0], VALUES, buffer));
   for (PetscInt k = keepsDiagonal; sections.count == 2 && k < 2; k++) {
     PetscCall(OpenValues(sections.matrices[k], &values, &bytes));
     PetscCall(RPipeBufferPut(buffer, values, bytes));

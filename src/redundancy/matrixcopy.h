@@ -14,6 +14,9 @@ typedef struct {
 /* Folds A into the version. It reads the values each time: a write that bypasses PETSc would otherwise be lost in a recovery. */
 PetscErrorCode RPipeMatAddVersion(Mat A, RPipeMatVersion *version);
 
+/* Collective. A matrix that hides its rows can be packed only while it is made to show them. */
+PetscErrorCode RPipeMatShowRows(Mat A, PetscBool shows);
+
 /* A matrix without entries, or NULL, comes back as NULL. An MPIAIJ matrix can keep its diagonal block out of the buffers. */
 PetscErrorCode RPipeMatPackPattern(Mat A, PetscBool keepsDiagonal, RPipeBuffer *buffer);
 PetscErrorCode RPipeMatPackValues(Mat A, PetscBool keepsDiagonal, RPipeBuffer *buffer);

@@ -1,13 +1,13 @@
-/* The ranks that keep this rank's copies (its partners), those whose copies it keeps (its clients), and their exchange. */
+/* The ranks that keep this rank's copies (its partners), and those whose copies it keeps (its clients). */
 #ifndef RPIPE_PARTNERS_H
 #define RPIPE_PARTNERS_H
 
-#include "redundancy/buffer.h"
 #include "redundancy/plan.h"
+#include "redundancy/transfer.h"
 
 typedef struct {
   MPI_Comm       comm;
-  PetscMPIInt    tag;
+  PetscMPIInt    tag, flightTag; /* for exchanges that are waited for at once, and for one set of replicas in flight */
   RPipePlacement placement;
   PetscMPIInt   *partners, *clients, clientCount;
 } RPipePartners;
@@ -16,8 +16,6 @@ typedef struct {
 PetscErrorCode RPipePartnersCreate(MPI_Comm comm, PetscInt copies, RPipePartners **partners);
 PetscErrorCode RPipePartnersDestroy(RPipePartners **partners);
 
-/* Sends out[k] to to[k], and receives the list *in, a buffer from each of from[] in order. It reuses buffers from *unused. */
-PetscErrorCode RPipeExchange(MPI_Comm comm, PetscMPIInt tag, PetscInt sends, const PetscMPIInt to[], RPipeBuffer *const out[],
-                             PetscInt receives, const PetscMPIInt from[], RPipeBuffer **unused, RPipeBuffer **in);
+RPipeRoute RPipeRouteToPartners(const RPipePartners *partners, PetscMPIInt tag);
 
 #endif

@@ -2,20 +2,31 @@
 
 #define EVERY_EPOCH PETSC_INT64_MAX
 
-RPipeBuffer *RPipeReplicasReuse(RPipeReplicas *replicas, RPipeKind kind)
+/* These two kinds hold the same vectors, so they share their memory. */
+static RPipeBuffer **Unused(RPipeReplicas *replicas, RPipeKind kind)
 {
-  RPipeBuffer *buffer = replicas->unused[kind];
+  return &replicas->unused[kind == RPIPE_KIND_FOR_FILES ? RPIPE_KIND_CHECKPOINT : kind];
+}
+
+static RPipeBuffer *Unlink(RPipeBuffer **link)
+{
+  RPipeBuffer *buffer = *link;
 
   if (!buffer) return NULL;
-  replicas->unused[kind] = buffer->next;
-  buffer->next           = NULL;
+  *link        = buffer->next;
+  buffer->next = NULL;
   return buffer;
+}
+
+RPipeBuffer *RPipeReplicasReuse(RPipeReplicas *replicas, RPipeKind kind)
+{
+  return Unlink(Unused(replicas, kind));
 }
 
 void RPipeReplicasRecycle(RPipeReplicas *replicas, RPipeKind kind, RPipeBuffer *buffer)
 {
-  buffer->next           = replicas->unused[kind];
-  replicas->unused[kind] = buffer;
+  buffer->next            = *Unused(replicas, kind);
+  *Unused(replicas, kind) = buffer;
 }
 
 PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, Vec layout, RPipeBuffer **buffer)
@@ -38,20 +49,12 @@ static PetscBool IsOf(const RPipeBuffer *buffer, RPipeKind kind, RPipeGeneration
   return (PetscBool)(buffer->label->kind == kind && RPipeIsSameGeneration(buffer->label->generation, generation));
 }
 
-static PetscErrorCode DropTwins(RPipeReplicas *replicas, const RPipeLabel *label)
+RPipeBuffer *RPipeReplicasTake(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, PetscInt part)
 {
-  PetscFunctionBegin;
-  for (RPipeBuffer **link = &replicas->buffers; *link;) {
-    RPipeBuffer *buffer = *link;
+  RPipeBuffer **link = &replicas->buffers;
 
-    if (!IsOf(buffer, (RPipeKind)label->kind, label->generation) || buffer->label->part != label->part) link = &buffer->next;
-    else {
-      *link        = buffer->next;
-      buffer->next = NULL;
-      PetscCall(RPipeBufferDestroyList(&buffer));
-    }
-  }
-  PetscFunctionReturn(PETSC_SUCCESS);
+  while (*link && (!IsOf(*link, kind, generation) || (*link)->label->part != part)) link = &(*link)->next;
+  return Unlink(link);
 }
 
 PetscErrorCode RPipeReplicasFindGaps(const RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, RPipePartners *b)
@@ -71,7 +74,7 @@ PetscErrorCode RPipeReplicasFindGaps(const RPipeReplicas *replicas, RPipeKind ki
     PetscCall(RPipeBufferStart((RPipeLabel){.parts = held != NULL}, &answers[k]));
     if (!held) b->clients[b->clientCount++] = all.clients[k];
   }
-  PetscCall(RPipeExchange(all.comm, all.tag, all.clientCount, all.clients, answers, all.placement.copies, all.partners, NULL, &received));
+  PetscCall(RPipeExchange(all.comm, all.tag, all.clientCount, all.clients, answers, all.placement.copies, all.partners, &received));
   k = 0;
   for (const RPipeBuffer *answer = received; answer; answer = answer->next, k++)
     if (!answer->label->parts) b->partners[b->placement.copies++] = all.partners[k];
@@ -81,25 +84,121 @@ PetscErrorCode RPipeReplicasFindGaps(const RPipeReplicas *replicas, RPipeKind ki
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners *b, RPipeBuffer *buffer)
+struct RPipeFlight {
+  RPipeTransfer *transfer;
+  RPipeBuffer   *own;
+  RPipeLabel     label; /* that each part must have, but for its rows */
+  RPipeFlight   *next;
+};
+
+/* With overwrites, a client's buffer arrives in the place of the one that it had here, which is not held meanwhile. */
+static PetscErrorCode Launch(RPipeReplicas *replicas, const RPipeRoute *route, PetscBool overwrites, RPipeFlight *flight)
 {
-  RPipeBuffer **out, *received, *last = buffer;
+  const RPipeKind kind = (RPipeKind)flight->label.kind;
 
   PetscFunctionBegin;
-  PetscCall(PetscMalloc1(b->placement.copies, &out));
-  for (PetscInt k = 0; k < b->placement.copies; k++) out[k] = buffer;
-  PetscCall(RPipeExchange(b->comm, b->tag, b->placement.copies, b->partners, out, b->clientCount, b->clients,
-                          &replicas->unused[buffer->label->kind], &received));
-  PetscCall(PetscFree(out));
-  buffer->next = received;
-  for (RPipeBuffer *fresh = buffer; fresh; last = fresh, fresh = fresh->next) {
-    PetscAssert(IsOf(fresh, (RPipeKind)buffer->label->kind, buffer->label->generation) && fresh->label->parts == b->placement.size,
-                PETSC_COMM_SELF, PETSC_ERR_PLIB, "Rank %d spreads something else than this rank", (int)fresh->label->part);
-    PetscCall(DropTwins(replicas, fresh->label));
+  PetscCall(RPipeTransferCreate(route, &flight->transfer));
+  for (PetscInt k = 0; k < route->sends; k++) flight->transfer->out[k] = flight->own;
+  for (PetscInt k = 0; k < route->receives; k++) {
+    RPipeBuffer *before = overwrites ? RPipeReplicasTake(replicas, kind, flight->label.generation, route->from[k]) : NULL;
+
+    flight->transfer->in[k] = before ? before : RPipeReplicasReuse(replicas, kind);
   }
-  last->next        = replicas->buffers;
-  replicas->buffers = buffer;
+  PetscCall(RPipeTransferStart(flight->transfer, route));
+  /* What a recovery has left here of ranks that are no longer clients would go stale. */
+  for (RPipeBuffer **link = &replicas->buffers; overwrites && *link;) {
+    RPipeBuffer *stray = (*link)->label->kind == kind && !(*link)->own ? Unlink(link) : NULL;
+
+    if (!stray) link = &(*link)->next;
+    PetscCall(RPipeBufferDestroyList(&stray));
+  }
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Hold(RPipeReplicas *replicas, RPipeFlight *flight)
+{
+  const RPipeKind kind = (RPipeKind)flight->label.kind;
+  RPipeBuffer    *list;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeTransferDestroy(&flight->transfer, flight->own ? &flight->own->next : &list));
+  if (flight->own) list = flight->own;
+  for (RPipeBuffer *fresh; (fresh = Unlink(&list));) {
+    PetscCheck(IsOf(fresh, kind, flight->label.generation) && fresh->label->parts == flight->label.parts, PETSC_COMM_SELF, PETSC_ERR_PLIB,
+               "Rank %d sends something else than this rank", (int)fresh->label->part);
+    RPipeBuffer *twin = RPipeReplicasTake(replicas, kind, flight->label.generation, (PetscInt)fresh->label->part);
+
+    PetscCall(RPipeBufferDestroyList(&twin));
+    if (fresh->fleeting) PetscCall(RPipeBufferHollow(fresh));
+    RPipeBuffer **link =
+      fresh == flight->own || !flight->own ? &replicas->buffers : &flight->own->next; /* the rank's own part comes first */
+
+    fresh->next = *link;
+    *link       = fresh;
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners *partners, RPipeBuffer *buffer)
+{
+  const RPipeRoute route  = RPipeRouteToPartners(partners, partners->tag);
+  RPipeFlight      flight = {.own = buffer, .label = *buffer->label};
+  PetscBool        done;
+
+  PetscFunctionBegin;
+  PetscCall(Launch(replicas, &route, PETSC_FALSE, &flight));
+  PetscCall(RPipeTransferAccept(flight.transfer, PETSC_TRUE, &done));
+  PetscCall(RPipeTransferFinish(flight.transfer, PETSC_TRUE, &done));
+  PetscCall(Hold(replicas, &flight));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReplicasSend(RPipeReplicas *replicas, const RPipePartners *partners, RPipeKind kind, RPipeGeneration generation,
+                                 RPipeBuffer *buffer)
+{
+  const RPipeRoute route = RPipeRouteToPartners(partners, partners->flightTag);
+  RPipeFlight    **last  = &replicas->flights;
+
+  PetscFunctionBegin;
+  while (*last) last = &(*last)->next;
+  PetscCall(PetscNew(last));
+  **last = (RPipeFlight){.own = buffer, .label = {.kind = kind, .generation = generation, .parts = partners->placement.size}};
+  PetscCall(Launch(replicas, &route, (PetscBool)(generation.ranks > 0), *last));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Land(RPipeReplicas *replicas, PetscBool waits)
+{
+  PetscBool done = PETSC_TRUE;
+
+  PetscFunctionBegin;
+  for (RPipeFlight *flight = replicas->flights; flight && done; flight = flight->next)
+    PetscCall(RPipeTransferAccept(flight->transfer, waits, &done));
+  while (replicas->flights) {
+    RPipeFlight *flight = replicas->flights;
+
+    PetscCall(RPipeTransferFinish(flight->transfer, waits, &done));
+    if (!done) break;
+    replicas->flights = flight->next;
+    PetscCall(Hold(replicas, flight));
+    PetscCall(PetscFree(flight));
+  }
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeReplicasPoll(RPipeReplicas *replicas)
+{
+  return Land(replicas, PETSC_FALSE);
+}
+
+PetscErrorCode RPipeReplicasAwait(RPipeReplicas *replicas)
+{
+  return Land(replicas, PETSC_TRUE);
+}
+
+void RPipeReplicasAbandon(RPipeReplicas *replicas)
+{
+  replicas->flights = NULL;
 }
 
 PetscErrorCode RPipeReplicasDropOlder(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation)
@@ -237,7 +336,7 @@ PetscErrorCode RPipeReplicasFetch(const RPipeReplicas *replicas, MPI_Comm comm, 
     PetscAssert(out[sends], PETSC_COMM_SELF, PETSC_ERR_PLIB, "The holder of part %d lacks it", (int)p);
     to[sends++] = newOwner[p];
   }
-  PetscCall(RPipeExchange(comm, tag, sends, to, out, receives, from, NULL, list));
+  PetscCall(RPipeExchange(comm, tag, sends, to, out, receives, from, list));
   PetscCall(PetscFree3(out, to, from));
   for (PetscInt p = 0; mayBorrow && p < snapshot->parts; p++) {
     if (newOwner[p] != rank) continue;

@@ -4,8 +4,11 @@
 
 #include "redundancy/partners.h"
 
+typedef struct RPipeFlight RPipeFlight;
+
 typedef struct {
   RPipeBuffer *buffers;
+  RPipeFlight *flights;                  /* buffers on their way, which are not held yet; the oldest first */
   RPipeBuffer *unused[RPIPE_KIND_COUNT]; /* dropped ones, whose memory the next of their kind take */
 } RPipeReplicas;
 
@@ -25,6 +28,18 @@ PetscErrorCode RPipeReplicasStart(RPipeReplicas *replicas, RPipeKind kind, RPipe
 /* Collective. Sends the buffer to the partners. Only then is it held, with those of the clients, in the place of any with their labels. */
 PetscErrorCode RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners *partners, RPipeBuffer *buffer);
 
+/*
+  Collective. As that, but it returns at once, and the buffers are in flight until a poll or the wait finds them done. They land in order.
+  A matrix's buffer may be NULL, to say that the partners have it already. Their old copies are not held while its flight lasts.
+*/
+PetscErrorCode RPipeReplicasSend(RPipeReplicas *replicas, const RPipePartners *partners, RPipeKind kind, RPipeGeneration generation,
+                                 RPipeBuffer *buffer);
+PetscErrorCode RPipeReplicasPoll(RPipeReplicas *replicas);
+/* Collective. */
+PetscErrorCode RPipeReplicasAwait(RPipeReplicas *replicas);
+/* After a death. MPI may still touch their memory, so that is never freed. */
+void RPipeReplicasAbandon(RPipeReplicas *replicas);
+
 /* Collective. Narrows a copy of the partners to those that lack this rank's buffer, and the clients likewise. The caller frees both lists.
  */
 PetscErrorCode RPipeReplicasFindGaps(const RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, RPipePartners *partners);
@@ -35,6 +50,8 @@ PetscErrorCode RPipeReplicasDropAll(RPipeReplicas *replicas, RPipeKind kind);
 PetscErrorCode RPipeReplicasEmpty(RPipeReplicas *replicas);
 
 RPipeBuffer *RPipeReplicasLookUp(const RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, PetscInt part);
+/* The same, but the caller gets it for its own. */
+RPipeBuffer *RPipeReplicasTake(RPipeReplicas *replicas, RPipeKind kind, RPipeGeneration generation, PetscInt part);
 
 /* A snapshot is a set of replicas of one generation that has every row. */
 typedef struct {

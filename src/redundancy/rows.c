@@ -2,7 +2,38 @@
 
 PetscErrorCode RPipeMatHasEntries(Mat A, PetscBool *has)
 {
-  return PetscObjectBaseTypeCompareAny((PetscObject)A, has, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ, MATSEQSBAIJ, MATMPISBAIJ, "");
+  return PetscObjectBaseTypeCompareAny((PetscObject)A, has, MATSEQAIJ, MATMPIAIJ, MATSEQBAIJ, MATMPIBAIJ, MATSEQSBAIJ, MATMPISBAIJ,
+                                       MATSEQSELL, MATMPISELL, "");
+}
+
+PetscErrorCode RPipeMatHidesRows(Mat A, PetscBool *hides)
+{
+  return PetscObjectTypeCompareAny((PetscObject)A, hides, MATSEQSELL, MATMPISELL, "");
+}
+
+PetscErrorCode RPipeMatSetUpLayouts(Mat A)
+{
+  PetscLayout rows, columns;
+
+  PetscFunctionBegin;
+  PetscCall(MatGetLayouts(A, &rows, &columns));
+  PetscCall(PetscLayoutSetUp(rows));
+  PetscCall(PetscLayoutSetUp(columns));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Converting SELL assembles it again, which would cost the program a new preconditioner. */
+PetscErrorCode RPipeMatCopyAsAIJ(Mat A, Mat *aij)
+{
+  PetscBool hidden;
+  Mat       duplicate = NULL;
+
+  PetscFunctionBegin;
+  PetscCall(RPipeMatHidesRows(A, &hidden));
+  if (hidden) PetscCall(MatDuplicate(A, MAT_COPY_VALUES, &duplicate));
+  PetscCall(MatConvert(hidden ? duplicate : A, MATAIJ, MAT_INITIAL_MATRIX, aij));
+  PetscCall(MatDestroy(&duplicate));
+  PetscFunctionReturn(PETSC_SUCCESS);
 }
 
 PetscErrorCode RPipeMatCreateBlock(Mat A, IS rows, Mat *block)
@@ -13,7 +44,7 @@ PetscErrorCode RPipeMatCreateBlock(Mat A, IS rows, Mat *block)
   PetscFunctionBegin;
   /* The block formats cannot be cut inside a block, and SBAIJ not across ranks. */
   PetscCall(PetscObjectBaseTypeCompareAny((PetscObject)A, &aij, MATSEQAIJ, MATMPIAIJ, ""));
-  if (!aij) PetscCall(MatConvert(A, MATAIJ, MAT_INITIAL_MATRIX, &converted));
+  if (!aij) PetscCall(RPipeMatCopyAsAIJ(A, &converted));
   PetscCall(MatCreateSubMatrix(aij ? A : converted, rows, rows, MAT_INITIAL_MATRIX, block));
   PetscCall(MatDestroy(&converted));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -37,6 +68,15 @@ static PetscErrorCode Preallocate(Mat A, const char family[], PetscInt blockSize
   if (strncmp(family, MATAIJ, strlen(MATAIJ)) == 0) {
     PetscCall(MatSeqAIJSetPreallocation(A, 0, inside));
     PetscCall(MatMPIAIJSetPreallocation(A, 0, inside, 0, outside));
+  } else if (strcmp(family, MATSELL) == 0) {
+    PetscInt longest[2] = {0};
+
+    for (PetscInt i = 0; i < rows; i++) {
+      longest[0] = PetscMax(longest[0], inside[i]);
+      longest[1] = PetscMax(longest[1], outside[i]);
+    }
+    PetscCall(MatSeqSELLSetPreallocation(A, longest[0], inside));
+    PetscCall(MatMPISELLSetPreallocation(A, longest[0], inside, longest[1], outside));
   } else PetscCall(MatXAIJSetPreallocation(A, bs, inside, outside, inside, outside));
   PetscCall(PetscFree2(inside, outside));
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -61,16 +101,15 @@ static PetscErrorCode Assemble(Mat A)
 
 PetscErrorCode RPipeMatFromRows(MPI_Comm comm, const char family[], PetscInt blockSize, const RPipeRows *set, Mat *A)
 {
-  PetscLayout rowLayout, columnLayout;
+  PetscLayout rowLayout;
 
   PetscFunctionBegin;
   PetscCall(MatCreate(comm, A));
   PetscCall(MatSetSizes(*A, set->rows, set->rows, PETSC_DECIDE, PETSC_DECIDE));
   PetscCall(MatSetBlockSize(*A, blockSize));
   PetscCall(MatSetType(*A, family));
-  PetscCall(MatGetLayouts(*A, &rowLayout, &columnLayout));
-  PetscCall(PetscLayoutSetUp(rowLayout));
-  PetscCall(PetscLayoutSetUp(columnLayout));
+  PetscCall(RPipeMatSetUpLayouts(*A));
+  PetscCall(MatGetLayouts(*A, &rowLayout, NULL));
   PetscCall(Preallocate(*A, family, blockSize, rowLayout, set->lengths, set->columns));
   PetscCall(MatSetOption(*A, MAT_NO_OFF_PROC_ENTRIES, PETSC_TRUE));
   for (PetscInt i = 0, start = 0; i < set->rows; start += set->lengths[i++]) {
@@ -118,6 +157,7 @@ static PetscErrorCode MakeBlock(MPI_Comm comm, PetscInt count, const RPipeRows s
 {
   const PetscBool inside = (PetscBool)!outside;
   PetscInt       *lengths, *places, longest = 0;
+  PetscBool       isFirstSet = inside; /* and nothing else */
 
   PetscFunctionBegin;
   PetscCall(PetscCalloc1(own->count + 1, &lengths));
@@ -125,10 +165,12 @@ static PetscErrorCode MakeBlock(MPI_Comm comm, PetscInt count, const RPipeRows s
     for (PetscInt i = 0, j = 0; i < set->rows; i++) {
       longest = PetscMax(longest, set->lengths[i]);
       for (const PetscInt end = j + set->lengths[i]; j < end; j++) lengths[i] += IsInside(own, set->columns[j]) == inside;
+      if (lengths[i] != sets[0].lengths[i]) isFirstSet = PETSC_FALSE;
     }
   PetscCall(MatCreateSeqAIJ(comm, own->count, (inside ? own : outside)->count, 0, lengths, block));
+  PetscCall(MatSetOption(*block, MAT_SORTED_FULL, isFirstSet)); /* which saves a search for each entry */
   PetscCall(PetscMalloc1(longest + 1, &places));
-  for (const RPipeRows *set = sets; set < sets + count; set++)
+  for (const RPipeRows *set = sets; set < sets + (isFirstSet ? 1 : count); set++)
     for (PetscInt i = 0, start = 0; i < set->rows; start += set->lengths[i++]) {
       if (!lengths[i] || !set->lengths[i]) continue;
       for (PetscInt j = 0; j < set->lengths[i]; j++) {
@@ -140,6 +182,7 @@ static PetscErrorCode MakeBlock(MPI_Comm comm, PetscInt count, const RPipeRows s
       PetscCall(MatSetValues(*block, 1, &i, set->lengths[i], places, set->values + start, INSERT_VALUES));
     }
   PetscCall(Assemble(*block));
+  PetscCall(MatSetOption(*block, MAT_SORTED_FULL, PETSC_FALSE));
   PetscCall(PetscFree(places));
   PetscCall(PetscFree(lengths));
   PetscFunctionReturn(PETSC_SUCCESS);

@@ -5,8 +5,15 @@
 #include <petscmat.h>
 #include "compat.h"
 
-/* Whether A stores its entries, as AIJ, BAIJ and SBAIJ do. */
+/* Whether A stores its entries, as AIJ, BAIJ, SBAIJ and SELL do; and whether only a conversion shows them, as with SELL. */
 PetscErrorCode RPipeMatHasEntries(Mat A, PetscBool *has);
+PetscErrorCode RPipeMatHidesRows(Mat A, PetscBool *hides);
+
+/* Collective. PETSc's conversion to SELL leaves that undone. */
+PetscErrorCode RPipeMatSetUpLayouts(Mat A);
+
+/* Collective. Leaves A as it is. */
+PetscErrorCode RPipeMatCopyAsAIJ(Mat A, Mat *aij);
 
 /* Collective. The AIJ block of such a matrix on these rows and columns. Each rank gets those that it lists, which need not be its own. */
 PetscErrorCode RPipeMatCreateBlock(Mat A, IS rows, Mat *block);

@@ -1,3 +1,4 @@
+#include "redundancy/rows.h"
 #include "redundancy/scatter.h"
 
 #define MAX_WIDTH 2
@@ -75,7 +76,7 @@ static PetscErrorCode Build(RPipeScatter *s, const RPipePartners *b)
   PetscFunctionBegin;
   PetscCall(PetscCalloc1(b->placement.copies, &lists));
   PetscCall(ListExtras(s, b, lists));
-  PetscCall(RPipeExchange(b->comm, b->tag, b->placement.copies, b->partners, lists, b->clientCount, b->clients, NULL, &received));
+  PetscCall(RPipeExchange(b->comm, b->tag, b->placement.copies, b->partners, lists, b->clientCount, b->clients, &received));
   PetscCall(RPipeBuffersJoin(received, sizeof *extraRows, &extraRows, &extraCount));
   PetscCall(PetscMalloc1(s->haloCount + extraCount, &s->heldRows));
   PetscCall(PetscMalloc1(s->haloCount, &s->haloPlaces));
@@ -116,12 +117,19 @@ PetscErrorCode RPipeScatterSetUp(Mat A, const RPipePartners *partners, PetscInt 
   int           fits;
 
   PetscFunctionBegin;
+  PetscCall(PetscObjectGetId((PetscObject)A, &fresh.id));
+  PetscCall(RPipeMatGetState(A, &fresh.state));
+  /* All ranks find the same here, as they do when PETSc asks whether a preconditioner is up to date. */
+  if (s && s->id == fresh.id && s->state == fresh.state) PetscFunctionReturn(RPipeScatterReshape(s, depth, width));
+  PetscCall(RPipeMatSetUpLayouts(A));
   PetscCall(FindHalo(&fresh));
   fits = s && s->haloCount == fresh.haloCount && !memcmp(s->haloRows, fresh.haloRows, s->haloCount * sizeof(PetscInt));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &fits, 1, MPI_INT, MPI_MIN, partners->comm));
   if (s && fits) {
     s->A         = A;
     s->getBlocks = fresh.getBlocks;
+    s->id        = fresh.id;
+    s->state     = fresh.state;
     PetscCall(PetscFree(fresh.haloRows));
   } else {
     PetscCall(RPipeScatterDestroy(scatter));

@@ -20,6 +20,10 @@ typedef struct {
   PetscScalar *held;
   PetscInt     wholeStep; /* the latest step whose copies have all arrived, or -1 */
 
+  /* Of A, when the halo was last compared with it. */
+  PetscObjectId    id;
+  PetscObjectState state;
+
   /* NULL if A hides its halo. The blocks are asked for in each product, since even a MatConvert() of A can replace them. */
   PetscErrorCode (*getBlocks)(Mat A, Mat *diagonal, Mat *offDiagonal, const PetscInt *columns[]);
 } RPipeScatter;

@@ -226,8 +226,7 @@ static RPipeMatch Follow(const RPipeCatalog *catalog, RPipeCursor *cursor, RPipe
   return match;
 }
 
-/* Whether a run other than the followed one, or the rest of that one, could still match. */
-static PetscBool HasPending(const RPipeCatalog *catalog, const RPipeCursor *cursor)
+PetscBool RPipeCatalogHasPending(const RPipeCatalog *catalog, const RPipeCursor *cursor)
 {
   for (PetscInt i = 0; i < catalog->runCount; i++)
     if (cursor->passed[i] < RPipeLastSerial(&catalog->runs[i])) return PETSC_TRUE;
@@ -244,7 +243,7 @@ RPipeMatch RPipeCatalogMatch(const RPipeCatalog *catalog, RPipeCursor *cursor, c
   cursor->hint = 0;
   if (run && cursor->position > RPipeLastSerial(run)) cursor->passed[run - catalog->runs] = cursor->position;
   if (expected.count && distance <= RPIPE_ROUNDING) return Follow(catalog, cursor, expected, identity);
-  const RPipeKey *found = HasPending(catalog, cursor) ? Search(catalog, cursor, identity) : NULL;
+  const RPipeKey *found = RPipeCatalogHasPending(catalog, cursor) ? Search(catalog, cursor, identity) : NULL;
 
   if (!found) return expected.count && distance <= DRIFT ? Follow(catalog, cursor, expected, identity) : (RPipeMatch){0};
   const RPipeMatch match = EntriesOf(found->run, found->entry->serial);

@@ -59,7 +59,9 @@ typedef struct {
 /* Called once for each solve of the launch, in order. It changes only the cursor. The count is 0 if nothing matches. */
 RPipeMatch RPipeCatalogMatch(const RPipeCatalog *catalog, RPipeCursor *cursor, const RPipeIdentity *identity);
 
-/* What that call would expect next. */
+/* Whether a run other than the followed one, or the rest of that one, could still match. */
+PetscBool RPipeCatalogHasPending(const RPipeCatalog *catalog, const RPipeCursor *cursor);
+/* What a match would expect next. */
 RPipeMatch RPipeCatalogNext(const RPipeCursor *cursor);
 /* A solve of another job, of which some entry is a repeat of today's. */
 RPipeMatch RPipeCatalogMatchOtherJobs(const RPipeCatalog *catalog, const RPipeEntry *today);

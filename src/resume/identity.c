@@ -6,11 +6,6 @@ enum {
   REALS = sizeof(PetscScalar) / sizeof(PetscReal)
 };
 
-/* Local sums that one reduction adds up. Halves of a hash add exactly in a double. */
-typedef struct {
-  double square, projections[2], hash[2];
-} Sums;
-
 /* In [-1, 1). */
 static double Random(uint64_t index, uint64_t stream)
 {
@@ -38,7 +33,7 @@ static double BlockWeight(int k, PetscInt64 block)
   return random + copysign(1, random);
 }
 
-static PetscErrorCode Sum(Vec v, Sums *sums)
+static PetscErrorCode Sum(Vec v, RPipeSums *sums)
 {
   const PetscScalar *array;
   PetscInt           firstRow, endRow;
@@ -49,7 +44,7 @@ static PetscErrorCode Sum(Vec v, Sums *sums)
   const PetscInt64 first = (PetscInt64)REALS * firstRow, end = (PetscInt64)REALS * endRow;
   const uint64_t   hash = RPipeChecksum(first, array, (end - first) * sizeof(PetscReal));
 
-  *sums = (Sums){.hash = {(double)(hash >> 32), (double)(uint32_t)hash}};
+  *sums = (RPipeSums){.hash = {(double)(hash >> 32), (double)(uint32_t)hash}};
   for (PetscInt64 start = first, count; start < end; start += count) {
     const PetscReal *values = (const PetscReal *)array + (start - first);
     const double    *one = Pattern(0) + start % BLOCK, *other = Pattern(1) + start % BLOCK;
@@ -70,20 +65,26 @@ static PetscErrorCode Sum(Vec v, Sums *sums)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static RPipeSketch Conclude(const Sums *sums, uint64_t *bits)
+static RPipeSketch Conclude(const RPipeSums *sums, uint64_t *bits)
 {
   *bits = RPipeChecksum(*bits, sums->hash, sizeof sums->hash);
   return (RPipeSketch){sqrt(sums->square), {sums->projections[0], sums->projections[1]}};
 }
 
-static PetscErrorCode MeasureAction(const RPipeState *s, RPipeKnownAction *known)
+static PetscErrorCode BeginSum(KSP ksp, void *sums, size_t bytes, RPipeInquiry *inquiry)
+{
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Iallreduce(MPI_IN_PLACE, sums, (PetscMPIInt)(bytes / sizeof(double)), MPI_DOUBLE, MPI_SUM,
+                              PetscObjectComm((PetscObject)ksp), &inquiry->request));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode MeasureAction(const RPipeState *s, RPipeInquiry *inquiry)
 {
   const double *pattern = Pattern(0);
   PetscScalar  *values;
   PetscInt      first, end;
-  Sums          sums[2];
   double        weight = 0;
-  uint64_t      unused = 0;
 
   PetscFunctionBegin;
   PetscCall(VecGetOwnershipRange(s->scratch[0], &first, &end));
@@ -95,13 +96,9 @@ static PetscErrorCode MeasureAction(const RPipeState *s, RPipeKnownAction *known
   PetscCall(VecRestoreArrayWrite(s->scratch[0], &values));
   PetscCall(KSP_MatMult(s->ksp, s->A, s->scratch[0], s->scratch[1]));
   PetscCall(KSP_PCApply(s->ksp, s->scratch[1], s->scratch[0])); /* within the range of A, which a solver inside it may need */
-  PetscCall(Sum(s->scratch[1], &sums[0]));
-  PetscCall(Sum(s->scratch[0], &sums[1]));
-  PetscCallMPI(
-    MPI_Allreduce(MPI_IN_PLACE, sums, 2 * sizeof *sums / (sizeof(double)), MPI_DOUBLE, MPI_SUM, PetscObjectComm((PetscObject)s->ksp)));
-  known->bits = 0;
-  known->ofA  = Conclude(&sums[0], &known->bits);
-  known->ofP  = Conclude(&sums[1], &unused);
+  PetscCall(Sum(s->scratch[1], &inquiry->actions[0]));
+  PetscCall(Sum(s->scratch[0], &inquiry->actions[1]));
+  PetscCall(BeginSum(s->ksp, inquiry->actions, sizeof inquiry->actions, inquiry));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -123,36 +120,61 @@ static PetscErrorCode GetVersion(KSP ksp, uint64_t solver, uint64_t *version)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeIdentify(KSP ksp, RPipeKnownAction *known, RPipeIdentity *identity, RPipeSteps *steps)
+PetscErrorCode RPipeInquiryBegin(KSP ksp, RPipeInquiry *inquiry)
 {
   const RPipeState *s       = RPipeGetState(ksp);
   const char       *names[] = {((PetscObject)ksp)->type_name, ((PetscObject)ksp->pc)->type_name};
   PetscInt          rows;
-  uint64_t          version = 0;
-  struct {
-    Sums       rhs, guess;
-    double     changes;
-    RPipeSteps steps;
-  } sums = {.steps = RPipeOwnSteps};
 
   PetscFunctionBegin;
   PetscCall(VecGetSize(s->b, &rows));
   const PetscInt64 numbers[] = {rows, sizeof(PetscScalar), ksp->normtype, !!ksp->transpose_solve + 2 * !!ksp->calc_sings};
-  uint64_t         solver    = RPipeChecksum(0, numbers, sizeof numbers);
 
-  for (int i = 0; i < 2; i++) solver = RPipeChecksum(solver, names[i], strlen(names[i]));
-  PetscCall(GetVersion(ksp, solver, &version));
-  sums.changes = !version || version != known->version;
-  PetscCall(Sum(s->b, &sums.rhs));
-  if (!ksp->guess_zero) PetscCall(Sum(s->x, &sums.guess));
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &sums, sizeof sums / sizeof(double), MPI_DOUBLE, MPI_SUM, PetscObjectComm((PetscObject)ksp)));
-  if (sums.changes > 0) PetscCall(MeasureAction(s, known));
-  known->version  = version;
-  *steps          = sums.steps;
-  steps->step     = floor(steps->step / (double)RPipeGetPartners(ksp)->placement.size);
-  *identity       = (RPipeIdentity){.solver = solver, .bits = known->bits, .action = known->ofA};
-  identity->rhs   = Conclude(&sums.rhs, &identity->bits);
-  identity->guess = Conclude(&sums.guess, &identity->bits);
+  inquiry->solver = RPipeChecksum(0, numbers, sizeof numbers);
+  for (int i = 0; i < 2; i++) inquiry->solver = RPipeChecksum(inquiry->solver, names[i], strlen(names[i]));
+  PetscCall(GetVersion(ksp, inquiry->solver, &inquiry->version));
+  inquiry->sums = (RPipeSystemSums){.changes = !inquiry->version || inquiry->version != inquiry->known.version, .steps = RPipeOwnSteps};
+  PetscCall(Sum(s->b, &inquiry->sums.rhs));
+  if (!ksp->guess_zero) PetscCall(Sum(s->x, &inquiry->sums.guess));
+  PetscCall(BeginSum(ksp, &inquiry->sums, sizeof inquiry->sums, inquiry));
+  inquiry->stage = RPIPE_INQUIRY_OF_SYSTEM;
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeInquiryAdvance(KSP ksp, RPipeInquiry *inquiry)
+{
+  RPipeKnownAction *known  = &inquiry->known;
+  uint64_t          unused = 0;
+
+  PetscFunctionBegin;
+  PetscCallMPI(MPI_Wait(&inquiry->request, MPI_STATUS_IGNORE));
+  const RPipeInquiryStage finished = inquiry->stage;
+
+  inquiry->stage = RPIPE_INQUIRY_NONE;
+  if (finished == RPIPE_INQUIRY_OF_SYSTEM && inquiry->sums.changes > 0) {
+    PetscCall(MeasureAction(RPipeGetState(ksp), inquiry));
+    inquiry->stage = RPIPE_INQUIRY_OF_ACTION;
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  if (finished == RPIPE_INQUIRY_OF_ACTION) {
+    known->bits = 0;
+    known->ofA  = Conclude(&inquiry->actions[0], &known->bits);
+    known->ofP  = Conclude(&inquiry->actions[1], &unused);
+  }
+  known->version          = inquiry->version;
+  inquiry->steps          = inquiry->sums.steps;
+  inquiry->steps.step     = floor(inquiry->steps.step / (double)RPipeGetPartners(ksp)->placement.size);
+  inquiry->identity       = (RPipeIdentity){.solver = inquiry->solver, .bits = known->bits, .action = known->ofA};
+  inquiry->identity.rhs   = Conclude(&inquiry->sums.rhs, &inquiry->identity.bits);
+  inquiry->identity.guess = Conclude(&inquiry->sums.guess, &inquiry->identity.bits);
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeInquiryDrop(RPipeInquiry *inquiry)
+{
+  PetscFunctionBegin;
+  if (inquiry->stage) PetscCallMPI(MPI_Wait(&inquiry->request, MPI_STATUS_IGNORE));
+  inquiry->stage = RPIPE_INQUIRY_NONE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

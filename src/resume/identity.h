@@ -32,8 +32,43 @@ typedef struct {
   RPipeSketch ofA, ofP;
 } RPipeKnownAction;
 
-/* Collective, before the solve has touched x. Gives all ranks the mean of their steps, which is each one's if they share their points. */
-PetscErrorCode RPipeIdentify(KSP ksp, RPipeKnownAction *known, RPipeIdentity *identity, RPipeSteps *steps);
+/* Local sums that one reduction adds up. Halves of a hash add exactly in a double. */
+typedef struct {
+  double square, projections[2], hash[2];
+} RPipeSums;
+
+typedef struct {
+  RPipeSums  rhs, guess;
+  double     changes;
+  RPipeSteps steps;
+} RPipeSystemSums;
+
+/* The reduction that is in flight. */
+typedef enum {
+  RPIPE_INQUIRY_NONE,
+  RPIPE_INQUIRY_OF_SYSTEM,
+  RPIPE_INQUIRY_OF_ACTION
+} RPipeInquiryStage;
+
+/* Finding a solve's identity, by one or two reductions that the solve need not wait for. */
+typedef struct {
+  RPipeKnownAction  known;
+  RPipeInquiryStage stage;
+  MPI_Request       request;
+  uint64_t          solver, version;
+  RPipeSystemSums   sums;
+  RPipeSums         actions[2];
+
+  /* The results. The steps are the ranks' mean, which is each one's if they share their points. */
+  RPipeIdentity identity;
+  RPipeSteps    steps;
+} RPipeInquiry;
+
+/* All are collective. It begins before the solve has touched x, and is advanced until it has no stage. That may use the scratch vectors. */
+PetscErrorCode RPipeInquiryBegin(KSP ksp, RPipeInquiry *inquiry);
+PetscErrorCode RPipeInquiryAdvance(KSP ksp, RPipeInquiry *inquiry);
+PetscErrorCode RPipeInquiryDrop(RPipeInquiry *inquiry);
+
 PetscErrorCode RPipeMeasureOrigin(KSP ksp, const RPipeIdentity *identity, RPipeOrigin *origin);
 
 /* Estimates the relative difference of two vectors, or of two systems whatever their guesses. Never NaN. */

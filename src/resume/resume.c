@@ -10,7 +10,6 @@ static const double BYTES_PER_SECOND = 1e9;
 
 typedef struct {
   RPipeResumeOptions options;
-  RPipeKnownAction   action;
   RPipeReplicas      scratch;
   RPipePace          pace;
 
@@ -20,6 +19,12 @@ typedef struct {
   PetscBool    inOwnRun;    /* was that, so it need not be stored again */
   RPipeLoaded  interim;     /* waits for the method's vectors to be set up */
   RPipeEntry   interrupted; /* on a KSP that continues it */
+  PetscBool    inherits;    /* it is a series' first or may be taken up, so the ranks confer after each write too */
+
+  /* What travels while it iterates. */
+  RPipeInquiry    inquiry;
+  RPipeConference conference;
+  RPipeShipment   shipment;
 } Resume;
 
 /* What all KSPs of this launch share. */
@@ -87,24 +92,51 @@ static PetscErrorCode Announce(Resume *resume, const RPipeTrial *trial)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* Gives the solve its place in the series, once its identity is known. */
+static PetscErrorCode Enter(KSP ksp, Resume *resume, RPipeMatch *match)
+{
+  const RPipeInquiry *inquiry = &resume->inquiry;
+
+  PetscFunctionBegin;
+  if (!resume->series) PetscCall(RPipeSeriesCreate(ksp, resume->options.directory, &inquiry->identity, NULL, &resume->series));
+  resume->series->current.preconditioner = inquiry->known.ofP;
+  resume->series->current.settings       = RPipeHashSettings(ksp);
+  PetscCall(RPipeSeriesAdvance(resume->series, RPipeGetPartners(ksp)->comm, &inquiry->identity, &inquiry->steps, match));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* For a solve that has started without its identity. Takes the inquiry one reduction further, or to its end. */
+static PetscErrorCode Inquire(KSP ksp, Resume *resume, PetscBool toTheEnd)
+{
+  RPipeMatch none;
+
+  PetscFunctionBegin;
+  if (!resume->inquiry.stage) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+  do PetscCall(RPipeInquiryAdvance(ksp, &resume->inquiry));
+  while (toTheEnd && resume->inquiry.stage);
+  if (!resume->inquiry.stage) PetscCall(Enter(ksp, resume, &none));
+  PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode TakeUp(KSP ksp, Resume *resume)
 {
   const MPI_Comm comm = RPipeGetPartners(ksp)->comm;
-  RPipeIdentity  identity;
-  RPipeSteps     steps;
   RPipeMatch     match;
 
   PetscFunctionBegin;
   launch.solves++;
-  PetscCall(RPipeIdentify(ksp, &resume->action, &identity, &steps));
   PetscCall(RPipeSeriesFind(ksp, resume->options.directory, &resume->series));
-  if (!resume->series) PetscCall(RPipeSeriesCreate(ksp, resume->options.directory, &identity, NULL, &resume->series));
+  resume->inherits = (PetscBool)(!resume->series || RPipeSeriesMayMatch(resume->series));
+  PetscCall(RPipeInquiryBegin(ksp, &resume->inquiry));
+  /* A replacement must be told which solve it continues, by copies that leave before the first step. */
+  if (!resume->inherits && !RPipeGetTerms(ksp).ranksCanDie) PetscFunctionReturn(PETSC_SUCCESS);
+  while (resume->inquiry.stage) PetscCall(RPipeInquiryAdvance(ksp, &resume->inquiry));
+  PetscCall(Enter(ksp, resume, &match));
   RPipeSeries *series = resume->series;
   RPipeTrial   trial  = {.ksp = ksp, .today = &series->current, .initialNorm = -1};
 
-  series->current.preconditioner = resume->action.ofP;
-  series->current.settings       = RPipeHashSettings(ksp);
-  PetscCall(RPipeSeriesAdvance(series, comm, &identity, &steps, &match));
   PetscCall(TryEntries(resume, match, &trial));
   if (!trial.uptake && series->oldFiles) {
     PetscCall(RPipeOldFilesTry(series->oldFiles, &trial, launch.solves, &series->store));
@@ -119,53 +151,95 @@ static PetscErrorCode TakeUp(KSP ksp, Resume *resume)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* An error may have unwound a solve while these were in flight. */
+static PetscErrorCode DropLooseEnds(KSP ksp, Resume *resume)
+{
+  PetscFunctionBegin;
+  PetscCall(RPipeInquiryDrop(&resume->inquiry));
+  PetscCall(RPipeConferenceEnd(NULL, &resume->conference));
+  PetscCall(RPipeDropShipment(ksp, &resume->shipment));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode Begin(KSP ksp, void *data)
 {
   Resume *resume = data;
 
   PetscFunctionBegin;
+  PetscCall(DropLooseEnds(ksp, resume));
   resume->series = NULL;
   if (resume->options.directory) RPipeNoteProtection();
   /* b - Ax cannot confirm a step within a trust region. */
   if (!resume->options.directory || !RPipeGetTerms(ksp).outermost || RPipeHasRegion(ksp)) PetscFunctionReturn(PETSC_SUCCESS);
-  resume->uptake = RPIPE_REFUSED;
+  resume->uptake   = RPIPE_REFUSED;
+  resume->inherits = PETSC_TRUE;
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
   if (RPipeGetTerms(ksp).continued)
     PetscCall(RPipeSeriesCreate(ksp, resume->options.directory, NULL, &resume->interrupted, &resume->series));
   else PetscCall(TakeUp(ksp, resume));
   PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
   resume->series->solving = PETSC_TRUE;
-  if (!ksp->reason) RPipeAddTerms(ksp, (RPipeTerms){.usesCheckpoints = PETSC_TRUE});
   RPipePaceRestart(&resume->pace);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Once the ranks have conferred, each has written what it had to, and what that replaces can go. */
-static PetscErrorCode Conclude(KSP ksp, Resume *resume, double start, PetscBool timeIt)
+static PetscErrorCode BeginConference(KSP ksp, Resume *resume, RPipeReadings own)
 {
-  RPipeSeries  *series   = resume->series;
-  RPipeReadings readings = {.elapsed = start - resume->pace.since, .cost = RPipeNow() - start};
+  return RPipeConferenceBegin(resume->series, RPipeGetPartners(ksp)->comm, own, &resume->conference);
+}
+
+static PetscErrorCode EndConference(Resume *resume)
+{
+  PetscFunctionBegin;
+  PetscCall(RPipeConferenceEnd(resume->series, &resume->conference));
+  if (resume->conference.largest.overflowed > 0) RPipeTellOverflow(resume->series, Limit(resume));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+/* Before a write the ranks begin to compare their clocks, and what came of the writes before. */
+static PetscErrorCode Open(KSP ksp, Resume *resume)
+{
+  return resume->conference.isOpen ? PETSC_SUCCESS
+                                   : BeginConference(ksp, resume, (RPipeReadings){.elapsed = RPipeNow() - resume->pace.since});
+}
+
+/* After it. Only if they confer once more do they know that each has written what it had to, so that what that replaces can go. */
+static PetscErrorCode Conclude(KSP ksp, Resume *resume)
+{
+  RPipeSeries *series = resume->series;
 
   PetscFunctionBegin;
-  PetscCall(RPipeSeriesConfer(series, PetscObjectComm((PetscObject)ksp), &readings));
-  if (readings.overflowed > 0) RPipeTellOverflow(series, Limit(resume));
-  if (timeIt) resume->pace.cost = readings.cost;
-  RPipePaceUpdate(&resume->pace, readings.elapsed);
+  PetscCall(EndConference(resume));
+  RPipePaceUpdate(&resume->pace, resume->conference.largest.elapsed);
   RPipePaceRestart(&resume->pace);
+  if (!resume->inherits) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(BeginConference(ksp, resume, (RPipeReadings){0}));
+  PetscCall(EndConference(resume));
   if (!series->warned) RPipeStoreDropInherited(&series->store, series->current.run, series->current.serial);
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode Checkpoint(KSP ksp, void *data)
+/* A solution that was sent has been refuted if the solve goes on. */
+static PetscErrorCode DropRefuted(KSP ksp, Resume *resume)
 {
-  Resume      *resume = data;
-  const double start  = RPipeNow();
+  PetscFunctionBegin;
+  PetscCall(RPipeDropShipment(ksp, &resume->shipment));
+  PetscCall(RPipeConferenceEnd(resume->series, &resume->conference));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+static PetscErrorCode Replace(KSP ksp, void *data)
+{
+  Resume *resume = data;
 
   PetscFunctionBegin;
-  if (!resume->series || !RPipeGetProgress(ksp)->hasDirection || resume->interim.own) PetscFunctionReturn(PETSC_SUCCESS);
+  if (!resume->series) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(DropRefuted(ksp, resume));
+  if (!RPipeGetProgress(ksp)->hasDirection || resume->interim.own) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(Inquire(ksp, resume, PETSC_TRUE));
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
-  PetscCall(RPipeSaveCheckpoint(ksp, resume->series, &resume->scratch));
-  PetscCall(Conclude(ksp, resume, start, PETSC_FALSE));
+  PetscCall(Open(ksp, resume));
+  PetscCall(RPipeSendCheckpoint(ksp, &resume->shipment));
   PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -173,21 +247,27 @@ static PetscErrorCode Checkpoint(KSP ksp, void *data)
 /* Compares the clocks, and takes an interim checkpoint if one is due or is asked for. */
 static PetscErrorCode Look(KSP ksp, Resume *resume, PetscBool anyway)
 {
-  RPipeReadings readings = {.elapsed = RPipeNow() - resume->pace.since};
+  const RPipeReadings *largest = &resume->conference.largest;
+  RPipeReadings        own     = {.elapsed = RPipeNow() - resume->pace.since};
 
   PetscFunctionBegin;
-  PetscCall(RPipeImageBytes(ksp, &readings.imageBytes));
-  readings.imageBytes *= 1 + RPipeGetPartners(ksp)->clientCount;
-  PetscCall(RPipeSeriesConfer(resume->series, RPipeGetPartners(ksp)->comm, &readings));
-  const PetscBool withImage = (PetscBool)(2 * readings.imageBytes <= resume->series->safeLimit); /* two checkpoints are kept */
+  PetscCall(RPipeImageBytes(ksp, &own.imageBytes));
+  own.imageBytes *= 1 + RPipeGetPartners(ksp)->clientCount;
+  PetscCall(BeginConference(ksp, resume, own));
+  PetscCall(EndConference(resume));
+  const PetscBool withImage = (PetscBool)(2 * largest->imageBytes <= resume->series->safeLimit); /* two checkpoints are kept */
 
-  if (resume->pace.cost == 0) resume->pace.cost = readings.imageBytes / (withImage ? 1 : 5) / BYTES_PER_SECOND;
-  if (!RPipePaceUpdate(&resume->pace, readings.elapsed) && !anyway) PetscFunctionReturn(PETSC_SUCCESS);
+  if (resume->pace.cost == 0) resume->pace.cost = largest->imageBytes / (withImage ? 1 : 5) / BYTES_PER_SECOND;
+  if (!RPipePaceUpdate(&resume->pace, largest->elapsed) && !anyway) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(Inquire(ksp, resume, PETSC_TRUE));
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
   const double agreed = RPipeNow();
 
   PetscCall(RPipeSaveInterim(ksp, resume->series, &resume->scratch, withImage));
-  PetscCall(Conclude(ksp, resume, agreed, PETSC_TRUE));
+  PetscCall(BeginConference(ksp, resume, (RPipeReadings){.elapsed = agreed - resume->pace.since, .cost = RPipeNow() - agreed}));
+  PetscCall(EndConference(resume));
+  resume->pace.cost = largest->cost;
+  PetscCall(Conclude(ksp, resume));
   PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
@@ -198,6 +278,14 @@ static PetscErrorCode Step(KSP ksp, void *data)
 
   PetscFunctionBegin;
   if (!resume->series) PetscFunctionReturn(PETSC_SUCCESS);
+  if (resume->shipment.iteration && !resume->shipment.isSolution) {
+    PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+    PetscCall(RPipeWriteCheckpoint(ksp, resume->series, &resume->shipment));
+    PetscCall(Conclude(ksp, resume));
+    PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  }
+  PetscCall(DropRefuted(ksp, resume));
+  if (RPipeGetState(ksp)->step) PetscCall(Inquire(ksp, resume, PETSC_FALSE)); /* whose reduction has travelled beside the step's */
   if (resume->interim.own) {
     PetscCall(RPipeImageLoad(ksp, resume->interim.own));
     PetscCall(RPipeLoadedClear(&resume->interim));
@@ -207,20 +295,36 @@ static PetscErrorCode Step(KSP ksp, void *data)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+/* The solution travels while it is being confirmed. */
+static PetscErrorCode Claim(KSP ksp, void *data)
+{
+  Resume *resume = data;
+
+  PetscFunctionBegin;
+  if (!resume->series) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(Open(ksp, resume));
+  if (ksp->its) PetscCall(RPipeSendSolution(ksp, Limit(resume), &resume->shipment));
+  PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 static PetscErrorCode Finish(KSP ksp, void *data)
 {
   Resume      *resume = data;
   RPipeSeries *series = resume->series;
-  const double start  = RPipeNow();
 
   PetscFunctionBegin;
   if (!series) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCall(Open(ksp, resume));
+  PetscCall(Inquire(ksp, resume, PETSC_TRUE));
   PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
   /* A solve that ran out of iterations can be taken further. */
   if (ksp->reason == KSP_DIVERGED_ITS) RPipeStoreKeep(&series->store, series->current.run, series->current.serial);
   if (!(resume->uptake == RPIPE_FINISHED && resume->inOwnRun) && ksp->its && (ksp->reason > 0 || ksp->reason == KSP_DIVERGED_ITS))
-    PetscCall(RPipeSaveSolution(ksp, series, &resume->scratch, Limit(resume)));
-  PetscCall(Conclude(ksp, resume, start, PETSC_FALSE));
+    PetscCall(RPipeSaveSolution(ksp, series, Limit(resume), &resume->shipment));
+  PetscCall(RPipeDropShipment(ksp, &resume->shipment));
+  PetscCall(Conclude(ksp, resume));
   PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
   if (!resume->uptake) RPipeTellSolve(series, RPIPE_REFUSED, ksp->its, PETSC_FALSE);
   /* After a solve that was done again, the later systems may differ by its tolerance. */
@@ -266,11 +370,12 @@ static PetscErrorCode Unpack(KSP ksp, void *data, RPipeBuffer *list)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-static PetscErrorCode Reset(PETSC_UNUSED KSP ksp, void *data)
+static PetscErrorCode Reset(KSP ksp, void *data)
 {
   Resume *resume = data;
 
   PetscFunctionBegin;
+  PetscCall(DropLooseEnds(ksp, resume));
   if (resume->interim.own) PetscCall(RPipeLoadedClear(&resume->interim));
   PetscCall(RPipeReplicasEmpty(&resume->scratch));
   resume->pace = (RPipePace){0};
@@ -293,7 +398,8 @@ const RPipeLayer RPipeResumeLayer = {.name           = RPIPE_RESUME_NAME,
                                      .setFromOptions = RPipeResumeSetFromOptions,
                                      .view           = RPipeResumeView,
                                      .begin          = Begin,
-                                     .checkpoint     = Checkpoint,
+                                     .replace        = Replace,
+                                     .claim          = Claim,
                                      .step           = Step,
                                      .finish         = Finish,
                                      .pack           = Pack,

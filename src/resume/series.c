@@ -46,17 +46,33 @@ PetscErrorCode RPipeSeriesFind(KSP ksp, const char directory[], RPipeSeries **fo
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-PetscErrorCode RPipeSeriesConfer(RPipeSeries *series, MPI_Comm comm, RPipeReadings *readings)
+static double Troubled(const RPipeDirectory *directory)
 {
-  const RPipeDirectory *directory = &series->store.directory;
-  const double          troubled  = *directory->trouble ? 1. / (1 + directory->rank) : 0;
-  double                largest[] = {troubled, readings->elapsed, readings->cost, readings->imageBytes, series->store.overflowed};
+  return *directory->trouble ? 1. / (1 + directory->rank) : 0;
+}
 
+PetscErrorCode RPipeConferenceBegin(const RPipeSeries *series, MPI_Comm comm, RPipeReadings own, RPipeConference *conference)
+{
   PetscFunctionBegin;
-  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, largest, sizeof largest / sizeof *largest, MPI_DOUBLE, MPI_MAX, comm));
-  if (troubled > 0 && troubled == largest[0] && !series->warned) dprintf(STDERR_FILENO, "RPipe: warning: %s\n", directory->trouble);
-  if (largest[0] > 0) series->warned = PETSC_TRUE;
-  *readings = (RPipeReadings){largest[1], largest[2], largest[3], largest[4]};
+  PetscAssert(!conference->isOpen, PETSC_COMM_SELF, PETSC_ERR_PLIB, "A conference is under way");
+  own.overflowed = series->store.overflowed;
+  own.troubled   = Troubled(&series->store.directory);
+  *conference    = (RPipeConference){.own = own, .isOpen = PETSC_TRUE};
+  PetscCallMPI(
+    MPI_Iallreduce(&conference->own, &conference->largest, sizeof own / (sizeof(double)), MPI_DOUBLE, MPI_MAX, comm, &conference->request));
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscErrorCode RPipeConferenceEnd(RPipeSeries *series, RPipeConference *conference)
+{
+  PetscFunctionBegin;
+  if (!conference->isOpen) PetscFunctionReturn(PETSC_SUCCESS);
+  PetscCallMPI(MPI_Wait(&conference->request, MPI_STATUS_IGNORE));
+  conference->isOpen = PETSC_FALSE;
+  if (!series || series->warned || conference->largest.troubled == 0) PetscFunctionReturn(PETSC_SUCCESS);
+  if (conference->own.troubled == conference->largest.troubled)
+    dprintf(STDERR_FILENO, "RPipe: warning: %s\n", series->store.directory.trouble);
+  series->warned = PETSC_TRUE;
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -96,7 +112,8 @@ static PetscErrorCode Survey(RPipeSeries *series, const RPipePartners *partners)
   if (series->store.group) neighbours = PetscMax(neighbours, PetscMin(PetscGlobalSize, (PetscInt)sysconf(_SC_NPROCESSORS_ONLN)));
   series->safeLimit = RPipeDirectorySafeShare(&series->store.directory, neighbours);
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &series->safeLimit, 1, MPI_DOUBLE, MPI_MIN, partners->comm));
-  PetscCall(RPipeSeriesConfer(series, partners->comm, &(RPipeReadings){0}));
+  PetscCall(RPipeConferenceBegin(series, partners->comm, (RPipeReadings){0}, &series->opening));
+  PetscCall(RPipeConferenceEnd(series, &series->opening));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -197,6 +214,13 @@ PetscErrorCode RPipeSeriesAdvance(RPipeSeries *series, MPI_Comm comm, const RPip
   series->current.run      = run && !mayOnlyRead ? run->id : series->ownRun;
   if (run) PetscCall(Claim(series, comm, run, mayOnlyRead ? RPIPE_CLAIM_READ : RPIPE_CLAIM_ADOPT));
   PetscFunctionReturn(PETSC_SUCCESS);
+}
+
+PetscBool RPipeSeriesMayMatch(const RPipeSeries *series)
+{
+  for (PetscInt i = 0; i < series->catalog.runCount; i++)
+    if (series->catalog.runs[i].kinship == RPIPE_OTHER_JOB) return PETSC_TRUE;
+  return (PetscBool)(series->oldFiles || RPipeCatalogHasPending(&series->catalog, &series->cursor));
 }
 
 PetscErrorCode RPipeSeriesBorrow(RPipeSeries *series, MPI_Comm comm, RPipeMatch *match)

@@ -2,10 +2,7 @@
 
 uint64_t RPipeHashSettings(KSP ksp)
 {
-  PetscInt period = 0;
-
-  (void)KSPRPipeGetReplaceEvery(ksp, &period);
-  const double settings[] = {ksp->rtol, ksp->abstol, ksp->divtol, (double)period};
+  const double settings[] = {ksp->rtol, ksp->abstol, ksp->divtol, (double)RPipeLongestPeriod(ksp)};
 
   return RPipeChecksum(0, settings, sizeof settings);
 }

@@ -11,11 +11,13 @@
 static int copied;
 
 /* NOLINTBEGIN(bugprone-reserved-identifier): the linker chooses these names */
-__typeof__(RPipeReplicasSpread) __real_RPipeReplicasSpread, __wrap_RPipeReplicasSpread;
-PetscErrorCode                  __wrap_RPipeReplicasSpread(RPipeReplicas *replicas, const RPipePartners *partners, RPipeBuffer *buffer)
+__typeof__(RPipeTransferStart) __real_RPipeTransferStart, __wrap_RPipeTransferStart;
+PetscErrorCode                 __wrap_RPipeTransferStart(RPipeTransfer *transfer, const RPipeRoute *route)
 {
-  copied += buffer->label->kind == RPIPE_KIND_PATTERNS || buffer->label->kind == RPIPE_KIND_VALUES;
-  return __real_RPipeReplicasSpread(replicas, partners, buffer);
+  const RPipeBuffer *buffer = transfer->sends ? transfer->out[0] : NULL;
+
+  copied += buffer && (buffer->label->kind == RPIPE_KIND_PATTERNS || buffer->label->kind == RPIPE_KIND_VALUES);
+  return __real_RPipeTransferStart(transfer, route);
 }
 /* NOLINTEND(bugprone-reserved-identifier) */
 

@@ -13,7 +13,7 @@
 #include "comm/world.h"
 #include "inplace/protect.h"
 
-#define GRID 48
+#define GRID RPipeEnvironmentInt("GRID", 48)
 
 static PetscBool inPreconditioner, inMonitor;
 
@@ -70,9 +70,10 @@ WRAP(PetscErrorCode, RPipeReduceBegin, "step", (RPipeState *s, PetscInt n), (s, 
 WRAP(PetscErrorCode, RPipeReduceEnd, "reduction", (RPipeState *s), (s))
 WRAP(PetscErrorCode, PetscSFBcastEnd, "halo", (PetscSF sf, MPI_Datatype t, const void *root, void *leaf, MPI_Op op), (sf, t, root, leaf, op))
 WRAP(PetscErrorCode, RPipeStateAdvance, "update", (RPipeState *s, PetscBool *needs), (s, needs))
-WRAP(PetscErrorCode, RPipeStateReplace, "replacement", (RPipeState *s, PetscInt i, PetscBool d, PetscBool k), (s, i, d, k))
-WRAP(PetscErrorCode, RPipeReplicasSpread, "spread", (RPipeReplicas *v, const RPipePartners *b, RPipeBuffer *p), (v, b, p))
+WRAP(PetscErrorCode, RPipeStateReplace, "replacement", (RPipeState *s, PetscBool hasDirection), (s, hasDirection))
+WRAP(PetscErrorCode, RPipeTransferStart, "spread", (RPipeTransfer *t, const RPipeRoute *r), (t, r))
 WRAP(PetscErrorCode, RPipeTrueNorm, "confirmation", (RPipeState *s, Vec x, PetscReal *norm), (s, x, norm))
+WRAP(PetscErrorCode, RPipeReplicasAwait, v->flights ? "flight" : NULL, (RPipeReplicas *v), (v))
 WRAP(void, RPipeWorldRepair, "repair", (void), ())
 WRAP(PetscErrorCode, RPipeRebuild, "rebuild", (MPI_Comm c, const RPipeParts *p, KSP *k, RPipeRebuilt *r), (c, p, k, r))
 WRAP(PetscErrorCode, RPipeBlockSolveA, "reconstruction", (RPipeBlock *b, const Vec v[2], const Vec y[2]), (b, v, y))
@@ -92,6 +93,14 @@ int                                  __wrap_PMPI_Get_library_version(char *text,
 
   if (pretended) *length = snprintf(text, MPI_MAX_LIBRARY_VERSION_STRING, "%s", pretended);
   return pretended ? MPI_SUCCESS : __real_PMPI_Get_library_version(text, length);
+}
+
+/* With SLOW_COPIES no poll finds a copy, as on a slow network. */
+__typeof__(RPipeReplicasPoll) __real_RPipeReplicasPoll, __wrap_RPipeReplicasPoll;
+PetscErrorCode                __wrap_RPipeReplicasPoll(RPipeReplicas *replicas)
+{
+  PASS("poll");
+  return getenv("SLOW_COPIES") ? PETSC_SUCCESS : __real_RPipeReplicasPoll(replicas);
 }
 
 __typeof__(PCApply) __real_PCApply, __wrap_PCApply;
