@@ -109,7 +109,8 @@ PETSC_EXTERN PetscErrorCode KSPRPipeGetRecovery(KSP ksp, KSPRPipeRecovery *recov
 
   Option: -ksp_rpipe_replace_every N
 
-  The replacements are also the checkpoints.
+  The replacements are also the checkpoints. Unless the period is set, a large system that drifts little goes up to 200 iterations
+  without one.
 
   See also: KSPRPipeGetReplaceEvery(), KSPRPipeSetRecovery()
 */

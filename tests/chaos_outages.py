@@ -139,7 +139,7 @@ class Run:
     def strike(self):
         losses = (self.lost_node, self.lost_first_node) * (len(self.dead) < 2)
         blow = self.random.choice((self.outage, self.outage, self.requeue, self.warning, self.time_limit, *losses))
-        seen, reached = len(self.log()), last_step(self.log())
+        seen, reached, dead_before = len(self.log()), last_step(self.log()), set(self.dead)
         archived = max(archived_steps(self.directory), default=0)
         self.blows.append([blow.__name__])
         how, cleared = blow()
@@ -147,7 +147,7 @@ class Run:
         self.advance(EVERY + 1)
         news = self.log()[seen:]
         # Two nodes that the job has to do without may take a part and its copy with them.
-        without = len({name for name, state in self.last_news(news).items() if state == "lost"} - self.dead_before)
+        without = len({name for name, state in self.last_news(news).items() if state == "lost"} - dead_before)
         least = archived if cleared or without > 1 else reached - reached % EVERY
         for step in map(int, re.findall(GOES_ON, news) + ["0"] * ("\nstep 0\n" in news)):
             assert step >= least, f"LOST WORK: went back to step {step}, not {least}"
@@ -161,7 +161,6 @@ class Run:
         self.advance(1)
         for _ in range(self.random.randint(1, 3)):
             self.advance(self.random.randint(1, 20))
-            self.dead_before = set(self.dead)
             self.strike()
         (self.directory / "gate").unlink()
         self.await_end()

@@ -15,8 +15,7 @@ void RPipeFailoverCountSolve(void)
   solves++;
 }
 
-/* A rank needs only its neighbours to begin a solve, so it can be protected again while another is in the last reduction of the one before.
- */
+/* A rank needs only its neighbours to begin a solve, so it can be protected again while another is still in the solve before. */
 static PetscErrorCode AgreeOnSolve(MPI_Comm comm)
 {
   PetscInt64 range[] = {solves, solves ? -solves : -PETSC_INT64_MAX};

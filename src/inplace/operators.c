@@ -41,7 +41,7 @@ static PetscErrorCode HideRows(KSP ksp, PetscBool *hide)
 
 /*
   A survivor still has its matrices, so it holds its own bytes only if the next solve is likely to need the room, or if it could not
-  read them alone.  With onlyGaps, the copies that have outlived a death are not sent again.
+  read them alone. With onlyGaps, the copies that have outlived a death are not sent again.
 */
 static PetscErrorCode Spread(KSP ksp, RPipeKind kind, PetscBool onlyGaps, PetscBool keepsRoom)
 {

@@ -130,8 +130,8 @@ static PetscErrorCode Hold(RPipeReplicas *replicas, RPipeFlight *flight)
 
     PetscCall(RPipeBufferDestroyList(&twin));
     if (fresh->fleeting) PetscCall(RPipeBufferHollow(fresh));
-    RPipeBuffer **link =
-      fresh == flight->own || !flight->own ? &replicas->buffers : &flight->own->next; /* the rank's own part comes first */
+    /* The rank's own part comes first. */
+    RPipeBuffer **link = fresh == flight->own || !flight->own ? &replicas->buffers : &flight->own->next;
 
     fresh->next = *link;
     *link       = fresh;

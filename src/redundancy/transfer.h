@@ -5,16 +5,15 @@
 #include "redundancy/buffer.h"
 
 /* Transfers with one tag must be accepted in the order in which they began. A death abandons one, with all that it points to. */
-typedef struct RPipeTransfer {
-  MPI_Comm              comm;
-  PetscMPIInt           tag;
-  PetscInt              sends, receives, accepted;
-  PetscMPIInt          *from;
-  RPipeBuffer         **out, **in;
-  PetscInt64           *words; /* of each that goes out */
-  MPI_Request          *requests;
-  PetscMPIInt           requestCount;
-  struct RPipeTransfer *next;
+typedef struct {
+  MPI_Comm      comm;
+  PetscMPIInt   tag;
+  PetscInt      sends, receives, accepted;
+  PetscMPIInt  *from;
+  RPipeBuffer **out, **in;
+  PetscInt64   *words; /* of each that goes out */
+  MPI_Request  *requests;
+  PetscMPIInt   requestCount;
 } RPipeTransfer;
 
 typedef struct {
