@@ -43,8 +43,11 @@ if not HYDRA:
 if not IN_PLACE:
     ENVIRONMENT.update(OMPI_MCA_btl="self,vader")
 
-# A shell starts background jobs with SIGINT ignored, and every command of a test would inherit that.
+# Background jobs and nohup start with these ignored. A test's commands would inherit that, but not a handler.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+for _number in (signal.SIGHUP, signal.SIGQUIT):
+    if signal.getsignal(_number) == signal.SIG_IGN:
+        signal.signal(_number, lambda *_: None)
 
 
 def data(path):

@@ -63,7 +63,8 @@ class OneHost(Case):
             self.assertEqual((seen["status"], seen["files"], seen["output"].count("\n")),
                              (day.status, day.files, day.lines), job)
             self.assertNotRegex(job.err, "launching again|is lost|unwatched", job)
-            self.assertTrue(not plain or seen == plain[1], f"{job}{plain and plain[0]}")
+            if plain:
+                self.assertEqual(seen, plain[1], f"{job}{plain[0]}")
 
 
 @thorough
