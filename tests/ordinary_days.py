@@ -108,7 +108,8 @@ DAYS = {
     "TERM to a script with no trap": saving(SIGTERM, "launcher", wrapper='"$@"; exit', status=128 + SIGTERM,
                                             worse="it kills the program"),
     "TERM with no handler": Day("-endless", signal=SIGTERM, status=NONZERO, files={}),
-    "TERM to every process with no handler": Day("-endless", signal=SIGTERM, to="all", status=NONZERO, files={}),
+    "TERM to every process with no handler": Day("-endless", signal=SIGTERM, to="all", status=NONZERO, files={},
+                                                 worse="it succeeds one time in four" if HYDRA else ""),
     "USR2 to every process with no handler": Day("-endless", signal=SIGUSR2, to="all", status=NONZERO, files={}),
 }
 if HYDRA:  # Open MPI's mpiexec gives the ranks a second, and ends the job whatever they do
