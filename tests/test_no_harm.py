@@ -72,6 +72,10 @@ class Scripts(Case):
         job = self.below('exec strace -e trace=none "$@"', ("--spares", 1))
         self.assertEqual((job.status, job.err.count("SI_TIMER")), (0, 0), job)
 
+    def test_a_program_never_goes_on_after_its_abort(self):
+        job = self.below(f'exec {" ".join(preload("returning"))} "$@"', RESUME, "-abort", 9)
+        self.assertEqual((job.status, "solved" in job.out, list(self.dir.iterdir())), (9, False, []), job)
+
     def test_talk_of_an_abort_does_not_prevent_a_relaunch(self):
         script = 'echo MPI_Abort >&2; [ "$RPIPE_RESTART" = 1 ] || set -- "$@" -endless; exec "$@"'
         job = self.start(*launch(2, *RESUME), "bash", "-c", script, "-", habits(False))

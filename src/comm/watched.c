@@ -56,24 +56,25 @@ static void OnFatalSignal(int number)
   NoteEnd(RPIPE_END_SIGNAL, number);
 }
 
-static void AnnounceAbort(int code)
+/* MPICH's abort returns if its daemon has gone before this process is ended, and the program would go on. */
+static int AbortWith(int (*original)(MPI_Comm, int), MPI_Comm comm, int code)
 {
   NoteEnd(RPIPE_END_ABORT, code);
   RPipeWakeWatcher();
   for (const double deadline = RPipeNow() + ABORT_SECONDS; !RPipeWorld.status->abortReported && RPipeNow() < deadline;) usleep(1000);
+  original(comm, code);
+  _exit(code);
 }
 
 static int Abort(MPI_Comm comm, int code)
 {
-  AnnounceAbort(code);
-  return MPI_Abort(comm, code);
+  return AbortWith(MPI_Abort, comm, code);
 }
 
 /* Fortran's bindings call this name. */
 static int ProfiledAbort(MPI_Comm comm, int code)
 {
-  AnnounceAbort(code);
-  return PMPI_Abort(comm, code);
+  return AbortWith(PMPI_Abort, comm, code);
 }
 
 static bool IsStatusFile(const struct stat *file)
