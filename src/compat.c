@@ -388,6 +388,22 @@ PetscErrorCode RPipeMatFromBlocks(MPI_Comm comm, Mat diagonal, Mat offDiagonal, 
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+PetscErrorCode RPipeSELLGetBlocks(Mat A, Mat *diagonal, Mat *offDiagonal, const PetscInt *columns[])
+{
+  PetscFunctionBegin;
+#if PETSC_VERSION_LT(3, 22, 0)
+  const Mat *head = A->data;
+  PetscInt   count;
+
+  *diagonal    = head[0];
+  *offDiagonal = head[1];
+  PetscCall(MatGetGhosts(A, &count, columns));
+#else
+  PetscCall(MatMPISELLGetSeqSELL(A, diagonal, offDiagonal, columns));
+#endif
+  PetscFunctionReturn(PETSC_SUCCESS);
+}
+
 void RPipeRichardsonGet(KSP ksp, RPipeRichardsonSettings *settings)
 {
   if (KNOWS_HEADS) *settings = *(const RichardsonHead *)ksp->data;

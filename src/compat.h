@@ -138,6 +138,9 @@ RPipePCAction         *RPipePCSwapAction(PC pc, RPipePCAction *action);
 /* Collective. The MPIAIJ matrix of these blocks, which it takes over. columns has the global number of each column of the second. */
 PetscErrorCode RPipeMatFromBlocks(MPI_Comm comm, Mat diagonal, Mat offDiagonal, const PetscInt columns[], Mat *A);
 
+/* Lends such blocks and columns of an MPISELL matrix. */
+PetscErrorCode RPipeSELLGetBlocks(Mat A, Mat *diagonal, Mat *offDiagonal, const PetscInt *columns[]);
+
 /* Settings that have no getters. Those that are not known for this release of PETSc keep their defaults. */
 typedef struct {
   PetscReal scale;

@@ -56,7 +56,8 @@ class Wipes(Case):
     def test_other_kinds_of_system(self):
         results = self.survive(["-mat_type baij -mat_block_size 3", "-mat_type sbaij",
                                 "-mat_type sbaij -mat_block_size 2",
-                                "-mat_type sell -n 20", "-mat_type aijsell -n 20",
+                                "-mat_type sell -n 20", "-mat_type sell -n 21 -empty_rank 2",
+                                "-mat_type sell -n 20 -mat_block_size 2", "-mat_type aijsell -n 20",
                                 "-empty_rank 0", "-empty_rank 1", "-ksp_initial_guess_nonzero",
                                 "-rpipe_local_pc_factor_mat_solver_type petsc -rpipe_local_pc_type lu",
                                 "-rpipe_local_pc_type sor", "-ksp_rpipe_replace_every 0"], lambda _: ["1@14"])

@@ -22,17 +22,22 @@ PetscErrorCode RPipeMatSetUpLayouts(Mat A)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
-/* Converting SELL assembles it again, which would cost the program a new preconditioner. */
+/* PETSc's conversion of MPISELL assembles it again, which would cost a new preconditioner; of a duplicate it reads unset memory. */
 PetscErrorCode RPipeMatCopyAsAIJ(Mat A, Mat *aij)
 {
-  PetscBool hidden;
-  Mat       duplicate = NULL;
+  PetscBool       byBlocks;
+  Mat             blocks[2], copies[2];
+  const PetscInt *columns;
 
   PetscFunctionBegin;
-  PetscCall(RPipeMatHidesRows(A, &hidden));
-  if (hidden) PetscCall(MatDuplicate(A, MAT_COPY_VALUES, &duplicate));
-  PetscCall(MatConvert(hidden ? duplicate : A, MATAIJ, MAT_INITIAL_MATRIX, aij));
-  PetscCall(MatDestroy(&duplicate));
+  PetscCall(PetscObjectTypeCompare((PetscObject)A, MATMPISELL, &byBlocks));
+  if (!byBlocks) {
+    PetscCall(MatConvert(A, MATAIJ, MAT_INITIAL_MATRIX, aij));
+    PetscFunctionReturn(PETSC_SUCCESS);
+  }
+  PetscCall(RPipeSELLGetBlocks(A, &blocks[0], &blocks[1], &columns));
+  for (int i = 0; i < 2; i++) PetscCall(MatConvert(blocks[i], MATSEQAIJ, MAT_INITIAL_MATRIX, &copies[i]));
+  PetscCall(RPipeMatFromBlocks(PetscObjectComm((PetscObject)A), copies[0], copies[1], columns, aij));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
