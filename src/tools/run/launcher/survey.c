@@ -16,7 +16,7 @@ Survey SurveyOpen(void)
 void SurveyBegin(Survey *s, Job *job)
 {
   s->pause = s->began == -INFINITY ? 0 : Earlier(Later(1, 2 * s->pause), NodeTimeoutOrDefault(job) / 2);
-  s->began = s->lastAnswer = Now();
+  s->began = s->lastAnswer = s->anyAnswer = Now();
   for (int host = 0; host < job->hosts.count; host++) job->hosts.items[host].answer = job->remoteShell ? HOST_ASKED : HOST_UP;
 }
 
@@ -24,6 +24,7 @@ void SurveyTakeAnswer(Survey *s, Host *host, double stateAge)
 {
   if (host->lost) Say("host %s is back", host->name);
   else s->lastAnswer = Now();
+  s->anyAnswer   = Now();
   host->answer   = HOST_UP;
   host->lost     = false;
   host->stateAge = stateAge;
@@ -47,7 +48,8 @@ static int SlotsUp(const Hosts *hosts)
 /* The monitor bounds the wait for a host that is needed and was not lost. */
 static bool AwaitsAnswer(const Survey *s, const Job *job, bool enough)
 {
-  const double spent = Now() - s->began, allowed = 2 * (s->lastAnswer - s->began) + s->pause;
+  /* After an outage all answer late, and at about the same time. */
+  const double spent = Now() - s->began, allowed = Later(2 * (s->lastAnswer - s->began) + s->pause, s->anyAnswer - s->began);
 
   for (const Host *host = job->hosts.items; host < job->hosts.items + job->hosts.count; host++) {
     if (host->answer != HOST_ASKED) continue;

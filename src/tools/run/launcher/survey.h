@@ -8,6 +8,7 @@ typedef struct {
   double first;      /* when the first of the tries since the last launch began */
   double began;      /* and this one */
   double lastAnswer; /* of a host that was not lost */
+  double anyAnswer;  /* the latest of any host */
   double pause;      /* the least that this try takes if it fails */
   bool   announced;  /* the wait for hosts */
 } Survey;
