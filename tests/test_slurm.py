@@ -51,7 +51,8 @@ class Slurm(Case):
         self.addCleanup(self.cluster.close)
         self.cluster.start_slurm(cores=2)
         (self.dir / "script").write_text(text)
-        (self.dir / "application").unlink(missing_ok=True)
+        for name in ("application", "log"):
+            (self.dir / name).unlink(missing_ok=True)
         (self.dir / "application").symlink_to(program(application))
         self.job = self.cluster.start(
             *(under_srun() if run != RUN else []), "env", f"PATH={run.parent}:{self.cluster.environment['PATH']}",

@@ -33,7 +33,7 @@ class Files(ResumeCase):
     def test_only_the_owner_can_read_them(self):
         self.interrupt()
         self.assertEqual([path.parent.name for path in self.files()], ["rank-0"] * 2 + ["rank-1"] * 2)
-        self.assertEqual({stat.S_IMODE(path.stat().st_mode) for path in self.files()}, {0o600})
+        self.assertEqual({path.stat().st_mode & 0o777 for path in self.files()}, {0o600})
         self.assertEqual(stat.S_IMODE(self.files()[0].parent.stat().st_mode), 0o700)
 
     def test_a_lost_directory_is_made_up_from_copies(self):

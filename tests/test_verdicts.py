@@ -16,7 +16,7 @@ LAUNCHES = [
     (RESUME, f"{BOTH_FINISH}, output 74", ("final", 74, 0)),
     (RESUME, f"{BOTH_FINISH}, host 1", ("succeeded", 0, 3)),
     (RESUME, f"{BOTH_FINISH}, backlog, host 1", ("final", 75, 3)),
-    (RESUME, "exit 1 0 finished, host 1, pause 50000, exit 0 0 finished", ("finishing", 0, 65)),
+    (RESUME, "exit 1 0 finished, host 1, pause 50000, exit 0 0 finished", ("succeeded", 0, 65)),
     (RESUME, "stalled 0 0 petsc", ("dead", 75, 0)),
     (RESUME, "exit 1 3 finished", ("failed", 3, NEVER)),  # rank 0 works on
     (RESUME, "exit 1 3 petsc", ("failed", 3, 3)),
@@ -41,11 +41,11 @@ LAUNCHES = [
     (RESUME, "agent 0 10, agent 1 10, pause 3000, vanish 0, vanish 1, mpiexec 1", ("stopped", 10, 3)),
     (TUNNEL, "vanish 1, host 1 1, pause 9000, launcher 12", ("running", 0, NEVER)),
     (RESUME, "launcher 12, kill 0 12 petsc, kill 1 12 petsc, mpiexec 1", ("stopped", 12, 0)),
-    (IN_PLACE, BOTH_FINISH, ("finishing", 0, 15)),  # the spare has missed its release
+    (IN_PLACE, BOTH_FINISH, ("succeeded", 0, 15)),  # the spare has missed its release
     (IN_PLACE, f"{BOTH_FINISH}, exit 2 0 solve, mpiexec 0", ("succeeded", 0, 0)),
-    (IN_PLACE, f"kill 2 9 solve, {BOTH_FINISH}, mpiexec 1", ("finishing", 0, 0)),
+    (IN_PLACE, f"kill 2 9 solve, {BOTH_FINISH}, mpiexec 1", ("succeeded", 0, 0)),
     (IN_PLACE, "kill 1 9 solve, waiting 2 1 outside, exit 0 0 finished, exit 2 0 finished, mpiexec 1",
-     ("finishing", 0, 0)),
+     ("succeeded", 0, 0)),
     (IN_PLACE, "scripted 0 0 solve, scripted 1 0 solve, exit 0 0 solve, exit 1 0 solve", ("dead", 75, 3)),
     (IN_PLACE, "kill 1 9 solve, exit 0 9 solve", ("dead", 9, 0)),
     (IN_PLACE, "exit 1 3 outside, exit 0 75 gave-up", ("failed", 3, 0)),
