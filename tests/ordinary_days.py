@@ -60,6 +60,9 @@ DAYS = {
     "a slow reader of both streams": Day("-lines 30000", around='"$@" 2>&1 | { sleep 1.5; cat; } | wc -c >bytes',
                                          files={"result": "1\n", "bytes": "2103195\n"}, lines=0, quick=True,
                                          worse="" if HYDRA else "ssh may make it lose lines"),
+    "a slow reader of a short output": Day("-lines 6000", around='"$@" 2>/dev/null | { sleep 3; cat; } | wc -l >count',
+                                           files={"result": "1\n", "count": "6001\n"}, lines=0,
+                                           worse="" if HYDRA else "ssh may make it lose lines"),
     "a compressor of the output": Day("-lines 1000", around='( exec "$@" > >(sleep 1; gzip | zcat | wc -l >count) '
                                       '2>/dev/null ) 2>&1 | cat', files={"result": "1\n", "count": "1001\n"}, lines=0,
                                       worse="" if HYDRA else "it mixes the two streams"),
@@ -109,8 +112,9 @@ DAYS = {
                                             worse="it kills the program"),
     "TERM with no handler": Day("-endless", signal=SIGTERM, status=NONZERO, files={}),
     "TERM to every process with no handler": Day("-endless", signal=SIGTERM, to="all", status=NONZERO, files={},
-                                                 worse="it succeeds one time in four" if HYDRA else ""),
-    "USR2 to every process with no handler": Day("-endless", signal=SIGUSR2, to="all", status=NONZERO, files={}),
+                                                 worse="it sometimes succeeds"),
+    "USR2 to every process with no handler": Day("-endless", signal=SIGUSR2, to="all", status=NONZERO, files={},
+                                                 worse="it sometimes succeeds"),
 }
 if HYDRA:  # Open MPI's mpiexec gives the ranks a second, and ends the job whatever they do
     DAYS["TERM to every process"] = saving(SIGTERM, "all", worse="it kills its ssh")

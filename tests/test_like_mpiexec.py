@@ -2,6 +2,7 @@
 import os
 import re
 import shutil
+import unittest
 from cluster import Cluster
 from harness import CONFIG, HYDRA, IN_PLACE, RUN, THOROUGH, Case, Job, send, thorough
 from ordinary_days import DAYS, NONZERO, habits, preload
@@ -98,6 +99,10 @@ class SeveralHosts(OneHost):
 
     def end(self, job):
         return self.cluster.finish(job)
+
+    @unittest.skipUnless(HYDRA, "Open MPI's ssh dies of it, and the job with that, as under a plain mpiexec")
+    def test_USR1_to_every_process(self):
+        super().test_USR1_to_every_process()
 
 
 for name, day in DAYS.items():

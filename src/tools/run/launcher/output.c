@@ -23,7 +23,7 @@ void OutputOpen(Output *output)
 {
   struct stat files[2] = {0};
 
-  *output = (Output){.sources = {-1, -1, -1}, .lastHeldBack = -INFINITY};
+  *output = (Output){.sources = {-1, -1, -1}, .inlets = {-1, -1, -1}, .lastHeldBack = -INFINITY};
   for (int i = 0; i < 2; i++)
     output->sinks[i] = (Sink){.descriptor = STDOUT_FILENO + i, .isFile = !fstat(STDOUT_FILENO + i, &files[i]) && S_ISREG(files[i].st_mode)};
   output->sinkCount = files[0].st_dev == files[1].st_dev && files[0].st_ino == files[1].st_ino ? 1 : 2;
@@ -43,6 +43,7 @@ int OutputConnect(Output *output, Source source)
   if (pipe2(ends, O_CLOEXEC)) Die(1, "cannot pass the output on");
   MakeNonblocking(ends[0]);
   output->sources[source] = ends[0];
+  if (source != SOURCE_REMARKS) output->inlets[source] = fcntl(ends[1], F_DUPFD_CLOEXEC, 0);
   return ends[1];
 }
 
@@ -74,6 +75,7 @@ void OutputDisconnect(Output *output, Source source)
 {
   for (int piece = 0; piece < MOST_LAST_PIECES && output->sources[source] >= 0 && Read(output, source); piece++) continue;
   Close(&output->sources[source]);
+  Close(&output->inlets[source]);
 }
 
 void OutputPrepare(const Output *output, Poller *poller)
@@ -100,8 +102,11 @@ static void Write(Sink *sink)
 
 void OutputTransfer(Output *output, const Poller *poller)
 {
-  for (Source source = 0; source < SOURCE_COUNT; source++)
+  for (Source source = 0; source < SOURCE_COUNT; source++) {
+    /* Open MPI's ssh makes the pipe nonblocking, and mpiexec then drops what does not fit at its end. */
+    if (output->inlets[source] >= 0) fcntl(output->inlets[source], F_SETFL, 0);
     if (PollerReady(poller, output->sources[source])) Read(output, source);
+  }
   for (Sink *sink = output->sinks; sink < output->sinks + output->sinkCount; sink++) Write(sink);
   if (OutputIsPending(output)) output->lastHeldBack = Now();
 }

@@ -24,6 +24,7 @@ typedef struct {
 
 typedef struct {
   int    sources[SOURCE_COUNT];
+  int    inlets[SOURCE_COUNT]; /* the other ends of mpiexec's */
   Sink   sinks[2];
   int    sinkCount; /* 1 if both are the same file, whose lines must not be mixed */
   bool   muted;     /* mpiexec's errors are dropped */
