@@ -1,7 +1,8 @@
 """The three methods as PETSc solvers, with no real death."""
 import re
 import unittest
-from harness import COMPLEX, DEBUG, LIBRARY, METHODS, SOLVE, Case, build_tutorial, matrix, mpiexec, program
+from harness import (COMPLEX, DEBUG, IN_PLACE, LIBRARY, METHODS, SOLVE, Case, build_tutorial, launch, matrix, mpiexec,
+                     program)
 
 
 class Internals(Case):
@@ -111,6 +112,11 @@ class Interface(Case):
                          r"recovery 1: 1 rank lost at iteration 9; reconstruct", r"RPipeUpdate +\d\d",
                          r"RPipeRecover +1 ", r"144 halo and 720 extra elements", "Levonyak"):
             self.assertRegex(out, expected)
+
+    def test_logs_that_synchronize_the_ranks(self):
+        modes = ("--restarts", 1, "--state-dir", "state", *("--spares", 0) * IN_PLACE)
+        self.solve(launch(3, *modes), 24, "-log_view", "-log_sync", "-ksp_rpipe_replace_every", 5, "-ksp_rpipe_fail",
+                   "1@19")
 
     def test_an_unchanged_tutorial_loads_the_plugin(self):
         command = [*mpiexec(2), build_tutorial("ex2.c"), "-m", 40, "-n", 40, "-ksp_rtol", 1e-12, "-ksp_view_solution"]

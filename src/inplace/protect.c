@@ -104,7 +104,7 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
   Mat          A, pmat;
 
   PetscFunctionBegin;
-  PetscCall(PetscLogEventBegin(RPIPE_Protect, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(RPIPE_Protect, 0, 0, 0, 0));
   PetscCall(KSPGetOperators(ksp, &A, &pmat));
   PetscCall(RPipeOperatorsSpread(ksp, (PetscBool)(configure.function != NULL), &protection->operators));
   header.rebuilt.signature.size = protection->operators.signature.size;
@@ -126,7 +126,7 @@ PetscErrorCode RPipeProtect(KSP ksp, RPipeProtection *protection)
   PetscCall(RPipeNullSpacesPack(A, buffer));
   if (pmat != A) PetscCall(RPipeNullSpacesPack(pmat, buffer));
   PetscCall(RPipeReplicasSend(RPipeGetReplicas(ksp), RPipeGetPartners(ksp), RPIPE_KIND_SOLVE, RPipeGetGeneration(ksp), buffer));
-  PetscCall(PetscLogEventEnd(RPIPE_Protect, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(RPIPE_Protect, 0, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 

@@ -142,6 +142,7 @@ PetscErrorCode RPipeMonitor(KSP ksp, const char format[], ...) __attribute__((fo
 /* No kill of -ksp_rpipe_fail fires in this process from now on. */
 void RPipeDrillDisarmKills(void);
 
+/* Ranks reach RPIPE_Protect and RPIPE_Store unequally often. These get no object, on which PETSc would synchronize. */
 extern PetscLogEvent RPIPE_Update, RPIPE_Replace, RPIPE_Protect, RPIPE_Store, RPIPE_Recover;
 
 #endif

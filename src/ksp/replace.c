@@ -29,11 +29,11 @@ static PetscErrorCode SendCheckpoint(KSP ksp, const RPipeProgress *progress)
   if (!rp->terms.ranksCanDie) PetscCall(RPipeReplicasDropOlder(rp->replicas, RPIPE_KIND_CHECKPOINT, rp->generation));
   rp->holdsCheckpoint = RPipeWantsCheckpoints(ksp);
   if (!rp->holdsCheckpoint) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(PetscLogEventBegin(RPIPE_Protect, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(RPIPE_Protect, 0, 0, 0, 0));
   PetscCall(RPipeReplicasStart(rp->replicas, RPIPE_KIND_CHECKPOINT, rp->generation, s->x, &buffer));
   PetscCall(RPipeCheckpointPack(progress, (RPipeSaved){RPipeIsAtZero(s, progress->iteration) ? NULL : s->x, s->p, s->r}, buffer));
   PetscCall(RPipeReplicasSend(rp->replicas, rp->partners, RPIPE_KIND_CHECKPOINT, rp->generation, buffer));
-  PetscCall(PetscLogEventEnd(RPIPE_Protect, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(RPIPE_Protect, 0, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -45,11 +45,11 @@ static PetscErrorCode Land(KSP ksp, double seconds, PetscBool *landed)
 
   PetscFunctionBegin;
   if (replicas->flights) {
-    PetscCall(PetscLogEventBegin(RPIPE_Protect, ksp, 0, 0, 0));
+    PetscCall(PetscLogEventBegin(RPIPE_Protect, 0, 0, 0, 0));
     PetscCall(isinf(seconds) ? RPipeReplicasAwait(replicas) : RPipeReplicasPoll(replicas));
     for (const double end = RPipeNow() + seconds; replicas->flights && RPipeNow() < end; RPipePause(&wait))
       PetscCall(RPipeReplicasPoll(replicas));
-    PetscCall(PetscLogEventEnd(RPIPE_Protect, ksp, 0, 0, 0));
+    PetscCall(PetscLogEventEnd(RPIPE_Protect, 0, 0, 0, 0));
   }
   if (*landed || replicas->flights) PetscFunctionReturn(PETSC_SUCCESS);
   *landed = PETSC_TRUE;

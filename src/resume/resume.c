@@ -112,11 +112,11 @@ static PetscErrorCode Inquire(KSP ksp, Resume *resume, PetscBool toTheEnd)
 
   PetscFunctionBegin;
   if (!resume->inquiry.stage) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(RPIPE_Store, 0, 0, 0, 0));
   do PetscCall(RPipeInquiryAdvance(ksp, &resume->inquiry));
   while (toTheEnd && resume->inquiry.stage);
   if (!resume->inquiry.stage) PetscCall(Enter(ksp, resume, &none));
-  PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(RPIPE_Store, 0, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -173,11 +173,11 @@ static PetscErrorCode Begin(KSP ksp, void *data)
   if (!resume->options.directory || !RPipeGetTerms(ksp).outermost || RPipeHasRegion(ksp)) PetscFunctionReturn(PETSC_SUCCESS);
   resume->uptake   = RPIPE_REFUSED;
   resume->inherits = PETSC_TRUE;
-  PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(RPIPE_Store, 0, 0, 0, 0));
   if (RPipeGetTerms(ksp).continued)
     PetscCall(RPipeSeriesCreate(ksp, resume->options.directory, NULL, &resume->interrupted, &resume->series));
   else PetscCall(TakeUp(ksp, resume));
-  PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(RPIPE_Store, 0, 0, 0, 0));
   resume->series->solving = PETSC_TRUE;
   RPipePaceRestart(&resume->pace);
   PetscFunctionReturn(PETSC_SUCCESS);
@@ -237,10 +237,10 @@ static PetscErrorCode Replace(KSP ksp, void *data)
   PetscCall(DropRefuted(ksp, resume));
   if (!RPipeGetProgress(ksp)->hasDirection || resume->interim.own) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(Inquire(ksp, resume, PETSC_TRUE));
-  PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(RPIPE_Store, 0, 0, 0, 0));
   PetscCall(Open(ksp, resume));
   PetscCall(RPipeSendCheckpoint(ksp, &resume->shipment));
-  PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(RPIPE_Store, 0, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -260,7 +260,7 @@ static PetscErrorCode Look(KSP ksp, Resume *resume, PetscBool anyway)
   if (resume->pace.cost == 0) resume->pace.cost = largest->imageBytes / (withImage ? 1 : 5) / BYTES_PER_SECOND;
   if (!RPipePaceUpdate(&resume->pace, largest->elapsed) && !anyway) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(Inquire(ksp, resume, PETSC_TRUE));
-  PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(RPIPE_Store, 0, 0, 0, 0));
   const double agreed = RPipeNow();
 
   PetscCall(RPipeSaveInterim(ksp, resume->series, &resume->scratch, withImage));
@@ -268,7 +268,7 @@ static PetscErrorCode Look(KSP ksp, Resume *resume, PetscBool anyway)
   PetscCall(EndConference(resume));
   resume->pace.cost = largest->cost;
   PetscCall(Conclude(ksp, resume));
-  PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(RPIPE_Store, 0, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -279,10 +279,10 @@ static PetscErrorCode Step(KSP ksp, void *data)
   PetscFunctionBegin;
   if (!resume->series) PetscFunctionReturn(PETSC_SUCCESS);
   if (resume->shipment.iteration && !resume->shipment.isSolution) {
-    PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+    PetscCall(PetscLogEventBegin(RPIPE_Store, 0, 0, 0, 0));
     PetscCall(RPipeWriteCheckpoint(ksp, resume->series, &resume->shipment));
     PetscCall(Conclude(ksp, resume));
-    PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+    PetscCall(PetscLogEventEnd(RPIPE_Store, 0, 0, 0, 0));
   }
   PetscCall(DropRefuted(ksp, resume));
   if (RPipeGetState(ksp)->step) PetscCall(Inquire(ksp, resume, PETSC_FALSE)); /* whose reduction has travelled beside the step's */
@@ -302,10 +302,10 @@ static PetscErrorCode Claim(KSP ksp, void *data)
 
   PetscFunctionBegin;
   if (!resume->series) PetscFunctionReturn(PETSC_SUCCESS);
-  PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(RPIPE_Store, 0, 0, 0, 0));
   PetscCall(Open(ksp, resume));
   if (ksp->its) PetscCall(RPipeSendSolution(ksp, Limit(resume), &resume->shipment));
-  PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(RPIPE_Store, 0, 0, 0, 0));
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
@@ -318,14 +318,14 @@ static PetscErrorCode Finish(KSP ksp, void *data)
   if (!series) PetscFunctionReturn(PETSC_SUCCESS);
   PetscCall(Open(ksp, resume));
   PetscCall(Inquire(ksp, resume, PETSC_TRUE));
-  PetscCall(PetscLogEventBegin(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventBegin(RPIPE_Store, 0, 0, 0, 0));
   /* A solve that ran out of iterations can be taken further. */
   if (ksp->reason == KSP_DIVERGED_ITS) RPipeStoreKeep(&series->store, series->current.run, series->current.serial);
   if (!(resume->uptake == RPIPE_FINISHED && resume->inOwnRun) && ksp->its && (ksp->reason > 0 || ksp->reason == KSP_DIVERGED_ITS))
     PetscCall(RPipeSaveSolution(ksp, series, Limit(resume), &resume->shipment));
   PetscCall(RPipeDropShipment(ksp, &resume->shipment));
   PetscCall(Conclude(ksp, resume));
-  PetscCall(PetscLogEventEnd(RPIPE_Store, ksp, 0, 0, 0));
+  PetscCall(PetscLogEventEnd(RPIPE_Store, 0, 0, 0, 0));
   if (!resume->uptake) RPipeTellSolve(series, RPIPE_REFUSED, ksp->its, PETSC_FALSE);
   /* After a solve that was done again, the later systems may differ by its tolerance. */
   if (!resume->uptake && ksp->its && series->point == RPIPE_POINT_UNCHECKED) series->point = RPIPE_POINT_CHECKED;
