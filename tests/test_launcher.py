@@ -34,7 +34,9 @@ class Launcher(Case):
 
     def test_arguments_and_output_pass_unchanged(self):
         words = ["a b", "it's", '"<x>"', ":", "", "$HOME", "-n", "YOUR APPLICATION"]
-        job = self.succeeds(*launch(1, *RESTARTS), "sh", "-c", 'IFS="|"; echo "$*"; echo to stderr >&2', "-", *words)
+        # Open MPI complains if a rank is gone before the end of its input has reached it.
+        script = 'cat; IFS="|"; echo "$*"; echo to stderr >&2'
+        job = self.succeeds(*launch(1, *RESTARTS), "sh", "-c", script, "-", *words)
         self.assertEqual((job.out, job.err), ("|".join(words) + "\n", "to stderr\n"))
 
     def test_a_program_that_fails_by_itself_is_not_restarted(self):

@@ -236,7 +236,7 @@ class OrdinaryJobs(Case):
             seen = []
             for launcher in (f"srun {SRUN_MPI} -n 3 {' '.join(preload('parting') * HYDRA)}", own):
                 code, log, files = self.run_job(f"{launcher} {' '.join(under_srun())} {habits(in_place)} {options} "
-                                                "2>errors", "--nodes=2", *WITH_CPUS.split(), signals=signals)
+                                                "2>>errors", "--nodes=2", *WITH_CPUS.split(), signals=signals)
                 seen.append((code, log, files))
             self.assertEqual(seen[0], seen[1], (self.dir / "errors").read_text())
             self.assertEqual((code, files["result"]), ("3:0" if "status" in options else "0:0", "1\n"))

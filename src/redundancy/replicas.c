@@ -118,7 +118,7 @@ static PetscErrorCode Launch(RPipeReplicas *replicas, const RPipeRoute *route, P
 static PetscErrorCode Hold(RPipeReplicas *replicas, RPipeFlight *flight)
 {
   const RPipeKind kind = (RPipeKind)flight->label.kind;
-  RPipeBuffer    *list;
+  RPipeBuffer    *list = NULL;
 
   PetscFunctionBegin;
   PetscCall(RPipeTransferDestroy(&flight->transfer, flight->own ? &flight->own->next : &list));
