@@ -115,8 +115,8 @@ class Interface(Case):
 
     def test_logs_that_synchronize_the_ranks(self):
         modes = ("--restarts", 1, "--state-dir", "state", *("--spares", 0) * IN_PLACE)
-        self.solve(launch(3, *modes), 24, "-log_view", "-log_sync", "-ksp_rpipe_replace_every", 5, "-ksp_rpipe_fail",
-                   "1@19")
+        for launcher in (mpiexec(2), launch(3, *modes)):
+            self.solve(launcher, 12, "-log_view", "-log_sync", "-ksp_rpipe_fail", "1@9")
 
     def test_an_unchanged_tutorial_loads_the_plugin(self):
         command = [*mpiexec(2), build_tutorial("ex2.c"), "-m", 40, "-n", 40, "-ksp_rtol", 1e-12, "-ksp_view_solution"]
