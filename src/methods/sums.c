@@ -2,12 +2,19 @@
 #include "methods/lanes.h"
 #include "methods/method.h"
 
+/* The order of the sum is fixed, so a job that moves to a node with wider registers keeps its bits. */
 FOR_EACH_PROCESSOR static PetscReal Dot(size_t n, const PetscReal *a, const PetscReal *b)
 {
-  PetscReal sum = 0;
+  Lanes     sums[2] = {{0}};
+  size_t    i       = 0;
+  PetscReal sum;
 
-#pragma omp simd reduction(+ : sum) simdlen(16)
-  for (size_t i = 0; i < n; i++) sum += a[i] * b[i];
+  for (; n - i >= 2 * (size_t)LANES; i += 2 * (size_t)LANES) {
+    sums[0] += Load(a + i, LANES) * Load(b + i, LANES);
+    sums[1] += Load(a + i + LANES, LANES) * Load(b + i + LANES, LANES);
+  }
+  for (sum = sums[0][0]; i < n; i++) sum += a[i] * b[i];
+  for (int k = 1; k < 2 * LANES; k++) sum += sums[k / LANES][k % LANES];
   return sum;
 }
 
