@@ -46,7 +46,12 @@ LAUNCHES = [
     (IN_PLACE, f"kill 2 9 solve, {BOTH_FINISH}, mpiexec 1", ("succeeded", 0, 0)),
     (IN_PLACE, "kill 1 9 solve, waiting 2 1 outside, exit 0 0 finished, exit 2 0 finished, mpiexec 1",
      ("succeeded", 0, 0)),
-    (IN_PLACE, "scripted 0 0 solve, scripted 1 0 solve, exit 0 0 solve, exit 1 0 solve", ("dead", 75, 3)),
+    (IN_PLACE, "scripted 0 0 solve, scripted 1 0 solve, exit 0 0 solve, exit 1 0 solve", ("dead", 75, 4)),
+    # The replacement's watcher has not yet looked.
+    (IN_PLACE, "kill 1 9 solve, exit 0 0 finished, pause 4000, exit 2 0 finished, mpiexec 1", ("succeeded", 0, 4)),
+    ("2 2 1 0", "kill 1 9 solve, kill 0 9 solve, waiting 2 2 outside, waiting 3 2 outside, exit 2 0 finished, "
+     "exit 3 0 finished, mpiexec 1", ("succeeded", 0, 0)),
+    (IN_PLACE, "kill 1 9 solve, exit 0 0 finished", ("dead", 75, 8)),
     (IN_PLACE, "kill 1 9 solve, exit 0 9 solve", ("dead", 9, 0)),
     (IN_PLACE, "exit 1 3 outside, exit 0 75 gave-up", ("failed", 3, 0)),
     (IN_PLACE, "kill 1 9 solve, waiting 0 0 solve, waiting 2 0 outside", ("dead", 75, 10)),
@@ -54,7 +59,7 @@ LAUNCHES = [
     (IN_PLACE, "kill 2 9 solve, waiting 0 0 solve, waiting 1 0 solve", ("running", 0, NEVER)),
     (TUNNEL, "vanish 1, host 1 1", ("running", 0, NEVER)),
     (TUNNEL, "vanish 1, host 1 1, stranded 0 1 outside", ("dead", 75, 0)),
-    (TUNNEL, "exit 0 0 finished, vanish 1, host 1 1", ("dead", 75, 0)),
+    (TUNNEL, "exit 0 0 finished, vanish 1, host 1 1", ("dead", 75, 8)),
 ]
 
 # Events that race with each other: each order must give this state and code.

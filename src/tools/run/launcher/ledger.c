@@ -12,6 +12,9 @@ static const double WAVE_SECONDS = 2, DEATHS_OF_A_WAVE = 5;
 /* Seconds for the last reports after mpiexec's success, and after its failure. */
 static const double AFTER_SUCCESS = 5, AFTER_FAILURE = 0.5;
 
+/* Seconds for the news that a spare has become a worker: before any worker has finished, and after. */
+static const double FOR_SPARE = 1, FOR_FINISHING_SPARE = 5;
+
 /* Seconds for which every process has been seen waiting when a recovery counts as stuck. */
 static const double UNTIL_STUCK = 10;
 
@@ -200,6 +203,7 @@ static void CheckForEnd(Ledger *l)
   if (l->count[STANDING_ENDED] == Processes(l))
     LedgerTake(l, l->hostLost ? EVENT_WORKERS_SUCCEEDED : EVENT_ALL_SUCCEEDED, 0); /* mpiexec may wait for that host */
   else if (l->finished && l->finished == l->workers) LedgerTake(l, EVENT_WORKERS_SUCCEEDED, 0);
+  if (l->count[STANDING_IDLE] && l->now < l->changed + (l->finished ? FOR_FINISHING_SPARE : FOR_SPARE)) return;
   /* Where watchers have only vanished, mpiexec knows why. */
   if ((l->workerDeaths || l->count[STANDING_IDLE]) && LedgerTake(l, EVENT_NO_WORKER, RPIPE_GAVE_UP_STATUS) && IsIn(l, STATE_DEAD))
     Say("the job was lost before the program finished: %s died", l->finished ? "a worker" : "every rank");
@@ -304,6 +308,7 @@ static void CheckRecovery(Ledger *l)
 bool LedgerIsOver(Ledger *l)
 {
   CheckRecovery(l);
+  if (l->count[STANDING_IDLE]) CheckForEnd(l);
   if (l->now > l->stopBy && !HasSucceeded(l)) return true;
   /* What looks like a death or a loss may be the first news of a signal to the whole job. */
   if (!l->wave.isTheJobs && l->now < l->wave.began + WAVE_SECONDS) return false;
