@@ -66,13 +66,14 @@ class Run:
     def await_end(self):
         self.wait("the end", lambda: self.field("JobState") not in ("RUNNING", "PENDING", "COMPLETING"), 1)
 
-    def submit(self):
+    def submit(self, *first):
         job = self.cluster.start("setpriv", f"--reuid={USER}", f"--regid={USER}", "--clear-groups", "env",
                                  f"PATH={self.prefix}/bin:/usr/bin:/bin", f"LD_LIBRARY_PATH={self.prefix}/lib",
                                  f"HOME={self.directory}", "USER=nobody", "sbatch", "--parsable", "--output=log",
-                                 "--time=60", "script", directory=self.directory)
+                                 "--time=60", "script", *first, directory=self.directory)
         assert job.process.wait(60) == 0, job
         self.number = job.output().strip()
+        self.first = first or (self.number,)
 
     def advance(self, steps):
         """Of one launch, since output from before a blow may still come."""
@@ -133,7 +134,7 @@ class Run:
         result = self.maybe_clear_storage()
         self.cluster.run("login", "sh", "-c", f"scancel --quiet {self.number} || true")
         self.await_end()
-        self.submit()
+        self.submit(*self.first)
         return result
 
     def strike(self):

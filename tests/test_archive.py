@@ -1,4 +1,5 @@
 """The archive on shared storage, and the removal of a job's state after its success."""
+import os
 import re
 import shutil
 import signal
@@ -106,6 +107,7 @@ class OneHost(ArchiveCase):
             self.assertTrue(job.wait_for(f"step {step + 40}\n"), job)
             self.stop(job)
             self.assertEqual(job.err.count("warning: cannot archive the state"), 1, job)
+            self.assertNotIn("archived the state", job.err)
             (self.dir / fault).unlink()
             self.finishes_from(held)
 
@@ -121,6 +123,33 @@ class OneHost(ArchiveCase):
         self.stop(job)
         self.assertIn("going on without the archived state", job.err)
         self.finishes_from(step)
+
+    @thorough
+    def test_a_damaged_point_does_not_keep_out_an_earlier_one(self):
+        job = self.submit()
+        self.assertTrue(job.wait_for("step 90\n"), job)
+        self.stop(job)
+        os.truncate(next(self.dir.glob("archive/*/*.point/1")), 500)
+        job = self.submit()
+        self.assertTrue(job.wait_for("step 7\n"), job)
+        step = self.stop(job)
+        self.assertRegex(job.err, "(?s)it is truncated.*archived the state in")
+        self.finishes_from(step)
+
+    def test_the_success_of_another_kind_of_program_removes_nothing(self):
+        job = self.submit()
+        self.assertTrue(job.wait_for("step 7\n"), job)
+        step = self.stop(job)
+        self.succeeds(*launch(2, "--state-dir", "state", *ARCHIVING), "hostname")
+        shutil.rmtree(self.dir / "state")
+        self.finishes_from(step)
+
+    def test_state_that_is_stored_elsewhere_is_missed(self):
+        job = self.start(*launch(2, "--state-dir", "state", *ARCHIVING, "--archive-every", 1), *LOOP,
+                         "-ksp_rpipe_state_dir", "elsewhere")
+        self.assertTrue(job.wait_until(lambda _: "hold no point or checkpoint of this job in" in job.errors()), job)
+        job.process.terminate()
+        self.assertNotIn("archived the state", job.finish().err)
 
     @thorough
     def test_a_checkpoint_is_archived(self):
@@ -201,7 +230,7 @@ class UnderSlurm(ArchiveCase):
         self.addCleanup(self.cluster.close)
         (self.dir / "epilog").write_text("#!/bin/sh\nrm -rf /dev/shm/*\n")
         (self.dir / "application").write_text(f"#!/bin/sh\nexec {' '.join(map(str, LOOP))}\n")
-        (self.dir / "script").write_text(script(RESUME, shape="--ntasks-per-node=1"))
+        (self.dir / "script").write_text(script(RESUME, shape="--ntasks-per-node=1") + "echo later work\n")
         for name in ("epilog", "application"):
             (self.dir / name).chmod(0o755)
         (self.dir / "log").touch()
@@ -210,9 +239,9 @@ class UnderSlurm(ArchiveCase):
     def log(self):
         return (self.dir / "log").read_text()
 
-    def submit(self):
+    def submit(self, *arguments):
         self.cluster.start("env", f"PATH={RUN.parent}:{self.cluster.environment['PATH']}", "sbatch", "--output=log",
-                           "script", directory=self.dir).process.wait(60)
+                           "script", *arguments, directory=self.dir).process.wait(60)
 
     def await_step(self, step):
         self.assertTrue(eventually(lambda: last_step(self.log()) >= step, 90), self.log())
@@ -232,5 +261,7 @@ class UnderSlurm(ArchiveCase):
         self.cluster.run("login", "scancel", "1")
         self.assertEqual(self.cluster.leftovers(30), {}, self.log())
         (self.dir / "gate").unlink()
-        self.submit()
+        self.assertNotIn("later work", self.log())
+        self.submit("1")
         self.ends_from(step + 17)
+        self.assertTrue(eventually(lambda: "later work" in self.log(), 30), self.log())

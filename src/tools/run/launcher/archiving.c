@@ -102,6 +102,15 @@ static void Warn(Archiving *a, const char why[])
   a->lastWarning = warning;
 }
 
+static void WarnOfNone(Archiving *a)
+{
+  char *why = Text("the hosts hold no %s in %s", a->outcome.found ? "common whole point or checkpoint" : "point or checkpoint of this job",
+                   a->job->statePath);
+
+  Warn(a, why);
+  free(why);
+}
+
 static void Conclude(Archiving *a)
 {
   const Outcome *outcome = &a->outcome;
@@ -113,8 +122,7 @@ static void Conclude(Archiving *a)
   if (a->errand.kind == ERRAND_FETCH) a->hostsAreAhead = !outcome->found || *outcome->trouble;
   if (a->errand.kind != ERRAND_SAVE) return;
   a->hostsAreAhead |= outcome->found;
-  if (outcome->found && outcome->lacking && !retries && !*outcome->trouble)
-    Warn(a, "the hosts hold no whole point or checkpoint in common");
+  if (outcome->lacking && !retries && !*outcome->trouble) WarnOfNone(a);
   a->due        = Now() + (retries ? a->retryAfter : a->job->archiveEvery);
   a->retryAfter = retries ? 2 * a->retryAfter : FIRST_RETRY;
 }
@@ -126,7 +134,9 @@ bool ArchivingGoesOn(Archiving *a, double patience)
   if (!a->errand.kind || a->outcome.done) return false;
   for (int host = 0; host < Keepers(a->job); host++) awaits |= a->awaited[host] && IsUp(a->job, host) && !a->monitor->closed;
   if (awaits && Now() < a->moved + patience) return true;
-  if (awaits) snprintf(a->outcome.trouble, sizeof a->outcome.trouble, "%s has not answered for %g s", a->job->archivePath, patience);
+  /* A silent host is not missed if the copies have made the state whole. */
+  if (awaits && (a->errand.kind != ERRAND_SAVE || a->outcome.lacking))
+    snprintf(a->outcome.trouble, sizeof a->outcome.trouble, "%s has not answered for %g s", a->job->archivePath, patience);
   Conclude(a);
   return false;
 }
@@ -136,7 +146,9 @@ void ArchivingTurn(Archiving *a)
   if (!ArchivingGoesOn(a, Later(a->job->archiveEvery, NodeTimeoutOrDefault(a->job))) && Now() >= a->due) ArchivingOrder(a, ERRAND_SAVE);
 }
 
-void ArchivingSayLast(const Archiving *a)
+void ArchivingSayLast(Archiving *a)
 {
-  if (a->outcome.done && a->outcome.found && !a->outcome.lacking) Say("archived the state in %s", a->job->archivePath);
+  if (!a->outcome.done || *a->outcome.trouble) return;
+  if (a->outcome.lacking) WarnOfNone(a);
+  else Say("archived the state in %s", a->job->archivePath);
 }

@@ -38,6 +38,6 @@ bool ArchivingGoesOn(Archiving *archiving, double patience);
 
 /* For each turn while the ranks run, and after the last save of all. */
 void ArchivingTurn(Archiving *archiving);
-void ArchivingSayLast(const Archiving *archiving);
+void ArchivingSayLast(Archiving *archiving);
 
 #endif

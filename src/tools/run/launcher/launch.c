@@ -331,7 +331,7 @@ static void RunErrand(Supervisor *s, ErrandKind kind)
 /* The archive goes before the hosts' files, so that it is never the only thing left of a job that has succeeded. */
 static void EndArchiving(Supervisor *s, bool finished)
 {
-  if (finished) {
+  if (finished && s->ledger.usesPetsc) {
     RunErrand(s, ERRAND_DISMISS);
     RunErrand(s, ERRAND_ERASE);
     return;

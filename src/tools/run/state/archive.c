@@ -251,7 +251,22 @@ static bool ReadFile(Archive *a, const char path[], Buffer *bytes)
   return !got;
 }
 
-/* The ranks check it, as they check any file. */
+/* An entry that only seems whole would keep out the sound ones of earlier steps. */
+static void SetAsideIfUnsound(const Label *label, int64_t number, const char source[], const char folder[], const char name[])
+{
+  char *copy = Text("%s/%s", folder, name), *aside = Text("%s.unsound", source);
+  Part  part = {.label = *label, .number = number, .descriptor = open(copy, O_RDONLY | O_CLOEXEC)};
+
+  const Buffer sound = ReadPart(&part);
+
+  if (part.descriptor >= 0 && !sound.size) rename(source, aside);
+  Close(&part.descriptor);
+  free(sound.bytes);
+  free(copy);
+  free(aside);
+}
+
+/* The ranks report what is wrong with it, as with any file. */
 static void FetchPart(Archive *a, const Label *label, int64_t number, int64_t rank)
 {
   char *entry = EntryPath(a, label), *source = Text("%s/%" PRId64, entry, number),
@@ -263,6 +278,7 @@ static void FetchPart(Archive *a, const Label *label, int64_t number, int64_t ra
     const int error = WriteFile(a, folder, name, bytes);
 
     if (error) Fail(a, folder, strerror(error));
+    else SetAsideIfUnsound(label, number, source, folder, name);
   }
   free(bytes.bytes);
   free(entry);
