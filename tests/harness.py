@@ -114,7 +114,8 @@ class Job:
 
     def _read(self, index):
         descriptor = self.files[index].fileno()
-        return os.pread(descriptor, os.fstat(descriptor).st_size, 0).decode(errors="replace")
+        text = os.pread(descriptor, os.fstat(descriptor).st_size, 0).decode(errors="replace")
+        return re.sub(r"(?m)^\[\S+\] plm:ssh: Warning: setpgid.*\n", "", text) if index else text  # a race in Open MPI
 
     def __str__(self):
         return f"\n$ {' '.join(self.command)}\n{self._read(0)[-3000:]}{self._read(1)[-3000:]}"

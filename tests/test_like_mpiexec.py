@@ -3,7 +3,7 @@ import os
 import re
 import shutil
 import unittest
-from cluster import Cluster
+from cluster import Cluster, eventually
 from harness import CONFIG, HYDRA, IN_PLACE, RUN, THOROUGH, Case, Job, send, thorough
 from ordinary_days import DAYS, NONZERO, habits, preload
 
@@ -24,7 +24,7 @@ class OneHost(Case):
     def launcher(self, job):
         return job.process.pid
 
-    def end(self, job):
+    def end(self, job, ours):
         return job.finish()
 
     def strike(self, job, day):
@@ -44,7 +44,7 @@ class OneHost(Case):
         try:
             if day.signal:
                 self.strike(job, day)
-            self.end(job)
+            self.end(job, launch[0] == RUN)
             files = {path.name: path.read_text() for path in directory.iterdir()}
         finally:
             for pid in self.processes(job):
@@ -97,7 +97,10 @@ class SeveralHosts(OneHost):
         else:
             super().strike(job, day)
 
-    def end(self, job):
+    def end(self, job, ours):
+        if not ours and eventually(lambda: job.process.poll() is not None, 60) and job.process.returncode:
+            for pid in self.processes(job) if self.cluster.leftovers(2) else []:
+                send(pid, 9)  # Hydra can leave a rank behind when its mpiexec fails
         return self.cluster.finish(job)
 
     @unittest.skipUnless(HYDRA, "Open MPI's ssh dies of it, and the job with that, as under a plain mpiexec")
