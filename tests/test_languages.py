@@ -40,14 +40,20 @@ class Languages(Case):
         script = ("/usr/bin/python3", ROOT / "tests/programs/keeping.py")
         stored = (*script, "-ksp_rpipe_state_dir", "state", "-rpipe_job", "one", "-rpipe_restart_every", 3)
         state = self.succeeds(*mpiexec(1), *script, env=PYTHON).out.split("state")[1]
+        (self.dir / "steps").unlink()
         self.assertNotEqual(self.start(*mpiexec(2), *stored, "-die", 7, env=PYTHON).finish().status, 0)
         self.assertEqual(self.succeeds(*mpiexec(3), *stored, env=PYTHON).out, f"restored [6]\nstate{state}")
+        self.assertEqual(set((self.dir / "steps").read_text().split()), set(map(str, range(10))))
 
     def test_the_fortran_example_goes_on_from_its_latest_point(self):
         if not CONFIG["MPIFC"]:
             self.skipTest("this PETSc has no Fortran")
         command = (*launch(2, *RESUME), BUILD / "examples/fortran_heat", "-rpipe_restart_every", 20)
-        undisturbed, job = self.succeeds(*command), self.succeeds(*command, *KILL, "1@1/90")
+        job, history = self.succeeds(*command, *KILL, "0@1/90"), self.dir / "iterations.txt"
+        written = set(history.read_text().splitlines())
+        history.unlink()
+        undisturbed = self.succeeds(*command)
+        self.assertEqual(written, set(history.read_text().splitlines()))
         self.assertIn("going on from the restart point after step 80", job.err)
         self.assertEqual(*(re.search(r"after 100 steps: +(\S+)", run.out)[1] for run in (undisturbed, job)))
 

@@ -44,6 +44,11 @@ class Scripts(Case):
     def test_a_death_below_any_script_is_covered(self):
         self.check(SCRIPTS.keys() - {"going on"})
 
+    @needs_in_place
+    def test_a_rank_that_is_replaced_has_lost_no_buffered_output(self):
+        job = self.below('exec "$@"', ("--spares", 1), "-buffer", *DRILL, "1@5")
+        self.assertEqual((job.status, sorted((self.dir / "buffered").read_text().split())), (0, ["0", "1"]), job)
+
     def test_a_job_whose_workers_died_never_succeeds(self):
         for flags in [()] + [("--spares", 1), ("--spares", 0)] * IN_PLACE:
             job = self.below('"$@"; true', flags, *DRILL, "0+1@5")

@@ -77,6 +77,11 @@ class Points(PointCase):
         self.assertNotIn("warning", job.err)
         self.assertEqual(self.files("*"), [])
 
+    def test_the_buffered_output_of_skipped_steps_is_not_lost(self):
+        self.die("-diary steps")
+        self.goes_on(10, self.undisturbed(), "-diary steps")
+        self.assertEqual((self.dir / "steps").read_text().split(), list(map(str, range(20))))
+
     def test_the_job_goes_on_with_other_ranks(self):
         for options, first, second, third in (("-grid -local", "-da_processors_x 2", 3, 1), ("-ghost", "", 1, 3)):
             with self.subTest(options):

@@ -2,7 +2,7 @@
 
     export PYTHONPATH=$(pkg-config --variable=pythondir rpipe)
     export SCOTCH_PTHREAD_NUMBER=1    # or the mesh is partitioned differently in each launch
-    rpipe-run -n 4 --restarts 1 --state-dir state python3 fenicsx_heat.py -ksp_type rpipecg \\
+    rpipe-run -n 4 --restarts 1 --state-dir state /usr/bin/python3 fenicsx_heat.py -ksp_type rpipecg \\
         -ksp_rpipe_fail 1@20/90 -ksp_rpipe_fail_mode kill
 
 It is written for DOLFINx 0.5. Its options are -cells N, for an N by N mesh, and -steps K.

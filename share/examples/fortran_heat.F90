@@ -2,7 +2,7 @@
 !
 !   rpipe-run -n 4 --restarts 1 --state-dir state ./fortran_heat -steps 20000 -ksp_rpipe_fail 1@5/18000 -ksp_rpipe_fail_mode kill
 !
-! Its options are -n ROWS and -steps K.
+! Its options are -n ROWS and -steps K. It appends each step's number of iterations to the file iterations.txt.
 program fortran_heat
 #include <petsc/finclude/petscksp.h>
   use, intrinsic :: iso_c_binding, only: c_sizeof
@@ -14,7 +14,9 @@ program fortran_heat
   PetscInt, parameter :: one = 1
   Vec, target :: u
   PetscInt, target :: step
-  PetscInt :: n, steps
+  PetscInt :: n, steps, iterations
+  PetscMPIInt :: rank
+  integer :: history
   PetscBool :: given
   PetscErrorCode :: ierr
   PetscReal :: norm
@@ -36,6 +38,8 @@ program fortran_heat
   PetscCallA(KSPSetType(solver, 'rpipecg', ierr))
   PetscCallA(KSPSetErrorIfNotConverged(solver, PETSC_TRUE, ierr))
   PetscCallA(KSPSetFromOptions(solver, ierr))
+  PetscCallMPIA(MPI_Comm_rank(PETSC_COMM_WORLD, rank, ierr))
+  if (rank == 0) open (newunit=history, file='iterations.txt', position='append')
 
   step = 0
   PetscCallA(RPipeKeepData('step', step, c_sizeof(step), ierr))
@@ -45,7 +49,9 @@ program fortran_heat
     PetscCallA(VecSet(b, heating*sin(0.01d0*step), ierr))
     PetscCallA(VecAXPY(b, mass, u, ierr))
     PetscCallA(KSPSolve(solver, b, u, ierr))
+    PetscCallA(KSPGetIterationNumber(solver, iterations, ierr))
     step = step + 1
+    if (rank == 0) write (history, *) step, iterations
   end do
 
   PetscCallA(VecNorm(u, NORM_2, norm, ierr))

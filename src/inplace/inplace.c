@@ -1,6 +1,7 @@
 #include "comm/world.h"
 #include "inplace/failover.h"
 #include "inplace/inplace.h"
+#include "keep/output.h"
 
 static PetscErrorCode Create(KSP ksp, void *data)
 {
@@ -37,6 +38,7 @@ static PetscErrorCode Prepare(KSP ksp, void *data)
   if (RPipeWorldBackend()) PetscCall(RPipeHooksPrepare(ksp, &inPlace->protection.hooks, (PetscBool)(inPlace->failover != NULL)));
   if (RPipeGetTerms(ksp).outermost) PetscCall(RPipeCanProtect(ksp, &inPlace->protection, &can));
   RPipeAddTerms(ksp, (RPipeTerms){.continued = (PetscBool)(inPlace->failover != NULL), .ranksCanDie = can});
+  if (can) RPipeFlushStreams();
   if (can) PetscCall(RPipeHypreGuardApply(ksp->pc));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -1,4 +1,5 @@
 #include <time.h>
+#include "keep/output.h"
 #include "point/loop.h"
 #include "point/values.h"
 #include "resume/steps.h"
@@ -65,6 +66,8 @@ PetscErrorCode RPipeLoopStore(RPipeLoop *loop)
   }
   const RPipePoint point = {loop->job.job, ++loop->stamp, loop->step, placement->size, PetscGlobalSize, WallClock()};
 
+  RPipeFlushStreams();
+  RPipeFlushUnits();
   PetscCall(RPipeBufferStart((RPipeLabel){.kind = RPIPE_KIND_CHECKPOINT, .part = placement->rank, .parts = placement->size}, &own));
   PetscCall(RPipeValuesPack(&loop->things, own));
   PetscCall(RPipeReplicasSpread(&replicas, loop->partners, own));

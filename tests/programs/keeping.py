@@ -47,6 +47,10 @@ restored = []
 while clock.step < 10:
     if rpipe.restart_point(comm):
         restored.append(clock.step)
+    if clock.step in (0, 2, 6) and comm.rank == comm.size - 1:
+        diary = open("steps", "a")
+    if comm.rank == comm.size - 1:
+        print(clock.step, file=diary)
     with u.localForm() as local:
         local.array[:count] = 0.5 * local.array[:count] + 0.25 * local.array[1:] + clock.time
     u.ghostUpdate()

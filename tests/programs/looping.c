@@ -11,12 +11,14 @@
     -unkept               the right-hand side depends on something that is not kept
     -split  -stray        the even and the odd ranks have a loop each; each step also calls on PETSC_COMM_SELF
     -nap SECONDS          in each step; with -gate FILE only while that exists, and the step is then printed
+    -diary FILE           the last rank appends each step to it, while a thread waits for input
     -die STEP             the last rank is killed in the middle of that step, from 0, unless rpipe-run has relaunched it
     -die_last             likewise the first rank, half a second after PetscFinalize()
     -strike L,R,HOW,N,... in launch L rank R is killed N ms after its start (HOW 0), or in its Nth write (1) or read (2) of a file
     -status S             the exit status
 */
 #include <petscdmda.h>
+#include <pthread.h>
 #include <signal.h>
 #include <time.h>
 #include <unistd.h>
@@ -232,6 +234,23 @@ static PetscErrorCode SetUp(Loop *loop)
   PetscFunctionReturn(PETSC_SUCCESS);
 }
 
+static void *AwaitInput(void *stream)
+{
+  fgetc(stream);
+  return NULL;
+}
+
+static FILE *OpenLog(int ends[2])
+{
+  char      name[PETSC_MAX_PATH_LEN] = "";
+  pthread_t thread;
+
+  EXPECT(!PetscOptionsGetString(NULL, NULL, "-diary", name, sizeof name, NULL));
+  if (!*name || PetscGlobalRank < PetscGlobalSize - 1) return NULL;
+  EXPECT(!pipe(ends) && !pthread_create(&thread, NULL, AwaitInput, fdopen(ends[0], "r")));
+  return fopen(name, "a");
+}
+
 static PetscErrorCode Run(Loop *loop, int launch)
 {
   static char     extra[64];
@@ -242,6 +261,8 @@ static PetscErrorCode Run(Loop *loop, int launch)
   PetscReal nap                      = 0;
   char      gate[PETSC_MAX_PATH_LEN] = "";
   PetscBool restored, everRestored = PETSC_FALSE;
+  int       ends[2];
+  FILE     *log = OpenLog(ends);
 
   PetscFunctionBegin;
   PetscCall(PetscOptionsGetReal(NULL, NULL, "-nap", &nap, NULL));
@@ -255,6 +276,7 @@ static PetscErrorCode Run(Loop *loop, int launch)
     if (stray) PetscCall(RPipeRestartPoint(PETSC_COMM_SELF, NULL));
     PetscCall(UpdateGhost(loop, PETSC_TRUE));
     PetscCall(Advance(loop));
+    if (log) fprintf(log, "%d\n", (int)loop->step);
     if (loop->step == die) PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
     if (loop->step == die && PetscGlobalRank == PetscGlobalSize - 1) raise(SIGKILL);
     if (loop->step == die) PetscCallMPI(MPI_Barrier(PETSC_COMM_WORLD));
@@ -264,6 +286,7 @@ static PetscErrorCode Run(Loop *loop, int launch)
     if (*gate) PetscCall(PetscPrintf(loop->comm, "step %" PetscInt_FMT "\n", loop->step));
     if (nap > 0) usleep((useconds_t)(1e6 * nap));
   }
+  if (log) close(ends[1]);
   PetscCall(Report(loop, from, everRestored));
   PetscFunctionReturn(PETSC_SUCCESS);
 }

@@ -8,6 +8,7 @@
   -endless      it prints "ready", and goes on for ever
   -lines N      rank 0 prints so many more lines, and one in a hundred to the errors
   -say TEXT     every rank prints that to the errors
+  -buffer       before the solve every rank appends its number to "buffered", and does not flush that
   -cat          rank 0 copies its input to its output
   -poll S       after the solve every rank looks for a message for so many seconds
   -abort CODE   rank 1 calls MPI_Abort()
@@ -135,6 +136,7 @@ int main(int argc, char **argv)
   PetscCall(PetscOptionsGetString(NULL, NULL, "-say", text, sizeof text, NULL));
   if (*text) fprintf(stderr, "own: %s\n", text);
   if (!ksp && (Has("-await") || Has("-endless"))) PetscCall(Await(rank));
+  if (!ksp && Has("-buffer")) fprintf(fopen("buffered", "a"), "%d\n", rank);
   if (!ksp) PetscCall(Solve(&ksp));
 #if defined(IN_PLACE)
   PetscCall(KSPRPipeRefresh(&ksp, NULL, NULL, NULL));
