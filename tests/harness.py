@@ -3,6 +3,7 @@ import gzip
 import json
 import math
 import os
+import re
 import signal
 import subprocess
 import tempfile
