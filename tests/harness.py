@@ -42,7 +42,8 @@ ENVIRONMENT = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": 
 if not HYDRA:
     ENVIRONMENT.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl_tcp_if_include="lo")
 if not IN_PLACE:
-    ENVIRONMENT.update(OMPI_MCA_btl="self,vader")
+    # On busy cores, ranks that spin take a time slice for each message.
+    ENVIRONMENT.update(OMPI_MCA_btl="self,vader", OMPI_MCA_mpi_yield_when_idle="1")
 
 # Background jobs and nohup start with these ignored. A test's commands would inherit that, but not a handler.
 signal.signal(signal.SIGINT, signal.default_int_handler)
