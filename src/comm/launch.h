@@ -54,6 +54,7 @@ typedef struct {
   volatile int phase;
   volatile int end, code;
   volatile int workers;
+  volatile int scripted;    /* it is not the watcher's own child; in a container it may be gone before the watcher looks */
   volatile int idle;        /* a spare that has not been needed */
   volatile int awaitsHydra; /* a request on PMI_FD may be unanswered */
 

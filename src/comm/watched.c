@@ -113,6 +113,7 @@ bool RPipeShareStatus(void)
   owner             = getpid();
   watcher           = !stat("/proc/self/ns/pid", &space) && space.st_ino == status->idSpace ? RPipeEnvironmentInt(RPIPE_ENV_WATCHER, 0) : 0;
   RPipeWorld.status = status;
+  status->scripted  = !watcher || getppid() != watcher;
   status->programs++; /* first, so that the watcher does not take the next lines for news of the last program */
   status->phase = RPIPE_PHASE_UNPROTECTED;
   status->end   = RPIPE_END_NONE;

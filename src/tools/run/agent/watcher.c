@@ -58,7 +58,7 @@ static Report Describe(const Watcher *w, ReportKind kind, int code)
                                .process    = OwnProcess(),
                                .code       = code,
                                .lingers    = !w->child.commandEnded && w->child.program != w->child.command,
-                               .scripted   = w->child.program && w->child.program != w->child.command,
+                               .scripted   = status->scripted,
                                .phase      = (RPipePhase)status->phase,
                                .workers    = status->workers,
                                .activity   = w->observer.activity,
