@@ -206,12 +206,15 @@ class Cluster:
 
     def leftovers(self, limit):
         """What is still on the hosts that are running, once they have had so many seconds to end it."""
-        def left():
-            return {host: names for host in self.inits if host not in self.stopped
-                    if (names := sorted(self.processes(host).values()))}
+        looks = []
 
-        eventually(lambda: not left(), limit)
-        return left()
+        def none_left():
+            looks.append({host: names for host in self.inits if host not in self.stopped
+                          if (names := sorted(self.processes(host).values()))})
+            return not looks[-1]
+
+        eventually(none_left, limit)
+        return looks[-1]  # not a new look, which could meet an epilog that Slurm has started since
 
     def _freeze(self, host):
         frozen = self.stopped.setdefault(host, set())
