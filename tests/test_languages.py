@@ -45,6 +45,14 @@ class Languages(Case):
         self.assertEqual(self.succeeds(*mpiexec(3), *stored, env=PYTHON).out, f"restored [6]\nstate{state}")
         self.assertEqual(set((self.dir / "steps").read_text().split()), set(map(str, range(10))))
 
+    def test_the_files_of_an_unchanged_python_program_lose_no_skipped_step(self):
+        self.needs("petsc4py")
+        job = self.succeeds(*launch(1, *RESUME), "/usr/bin/python3", ROOT / "tests/programs/decaying.py",
+                            *"-ts_save_trajectory -ts_trajectory_type rpipe -rpipe_restart_every 3".split(), env=PYTHON)
+        self.assertIn("going on from the restart point after step 6", job.err)
+        self.assertEqual(set(map(int, (self.dir / "text").read_text().split())), set(range(11)))
+        self.assertEqual(set((self.dir / "binary").read_bytes()), set(range(11)))
+
     def test_the_fortran_example_goes_on_from_its_latest_point(self):
         if not CONFIG["MPIFC"]:
             self.skipTest("this PETSc has no Fortran")

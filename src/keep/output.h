@@ -6,5 +6,7 @@
 void RPipeFlushStreams(void);
 /* Flushes gfortran's units. It must not be reached from inside an I/O statement. */
 void RPipeFlushUnits(void);
+/* Flushes the files of Python, if this process runs it. */
+void RPipeFlushPython(void);
 
 #endif

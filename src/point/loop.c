@@ -68,6 +68,7 @@ PetscErrorCode RPipeLoopStore(RPipeLoop *loop)
 
   RPipeFlushStreams();
   RPipeFlushUnits();
+  RPipeFlushPython();
   PetscCall(RPipeBufferStart((RPipeLabel){.kind = RPIPE_KIND_CHECKPOINT, .part = placement->rank, .parts = placement->size}, &own));
   PetscCall(RPipeValuesPack(&loop->things, own));
   PetscCall(RPipeReplicasSpread(&replicas, loop->partners, own));

@@ -11,19 +11,16 @@ Importing this does not start PETSc. RPipe's manual has the rest, in restart-poi
 """
 from __future__ import annotations
 
-import contextlib
 import ctypes
 import dataclasses
 import enum
 import functools
-import gc
 import io
 import numbers
 import os
 import pickle
 import types
 import warnings
-import weakref
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -151,33 +148,7 @@ class _Values(_Kept):
         (self.thing.update if isinstance(self.thing, dict) else self.thing.extend)(values)
 
 
-class _OpenFiles:
-    """A later launch skips the steps before its point, so what they wrote must not wait in a buffer."""
-    KINDS = {io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom}
-
-    def __init__(self) -> None:
-        self.descriptors: list[str] = []
-        self.files: list[weakref.ref[io.IOBase]] = []
-
-    @staticmethod
-    def is_written(file: io.IOBase | None) -> bool:
-        with contextlib.suppress(ValueError):  # it is closed or detached
-            return file is not None and not file.closed and file.writable()
-        return False
-
-    def flush(self) -> None:
-        """The search takes milliseconds, so it is repeated only when a file has come or gone."""
-        descriptors = os.listdir("/proc/self/fd")
-        if descriptors != self.descriptors or not all(self.is_written(file()) for file in self.files):
-            self.descriptors = descriptors
-            self.files = [weakref.ref(it) for it in gc.get_objects() if type(it) in self.KINDS and self.is_written(it)]
-        for file in filter(None, (file() for file in self.files)):
-            with contextlib.suppress(OSError, ValueError):  # the program meets it again at its own next write
-                file.flush()
-
-
 _kept: dict[str, _Kept] = {}
-_open_files = _OpenFiles()
 
 
 def register() -> None:
@@ -216,8 +187,7 @@ def restart_point(comm: Any = None) -> bool:
     """Marks the place in the loop from which a later launch of the job can go on. Collective.
 
     comm is of petsc4py or mpi4py, and PETSc.COMM_WORLD by default. The first call of a launch restores what is kept if
-    the job has a point, and then returns True. Every other call stores a point if one is due. Each flushes
-    the open files.
+    the job has a point, and then returns True. Every other call stores a point if one is due.
     """
     from petsc4py import PETSc
 
@@ -228,7 +198,6 @@ def restart_point(comm: Any = None) -> bool:
         _call("PetscObjectGetComm", ctypes.c_void_p(carrier.handle), ctypes.byref(handle))
         for kept in _kept.values():
             kept.pack()
-        _open_files.flush()
         _call("RPipeRestartPoint", handle, ctypes.byref(restored))
     finally:
         carrier.destroy()
