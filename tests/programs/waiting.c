@@ -47,6 +47,15 @@ static int StartAll(int count, const MPI_Request list[])
   return 0;
 }
 
+/* The newest PETSc reduces within each block of block Jacobi, which has one rank. */
+static int UsesNetwork(MPI_Comm comm)
+{
+  int size;
+
+  PMPI_Comm_size(comm, &size);
+  return size > 1;
+}
+
 /* RPipe's wrappers reach MPI through these names, which the definitions here take over. */
 /* NOLINTBEGIN(bugprone-macro-parentheses): this macro takes parameter lists */
 #define TAKE(Name, parameters, arguments, before, after) \
@@ -60,7 +69,7 @@ static int StartAll(int count, const MPI_Request list[])
     return error; \
   }
 /* NOLINTEND(bugprone-macro-parentheses) */
-#define BLOCKING(Name, parameters, arguments) TAKE(Name, parameters, arguments, waits++, 0)
+#define BLOCKING(Name, parameters, arguments) TAKE(Name, parameters, arguments, waits += UsesNetwork(c), 0)
 
 /* clang-format off */
 BLOCKING(Allreduce, (const void *s, void *r, int n, MPI_Datatype t, MPI_Op op, MPI_Comm c), (s, r, n, t, op, c))
