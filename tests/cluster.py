@@ -36,6 +36,7 @@ SlurmctldHost=login
 SlurmUser=root
 StateSaveLocation=/run/slurm
 SlurmdSpoolDir=/run/slurm
+TmpFS=/run # the nodes share /tmp, and would race to make the same folder there
 SlurmctldPidFile=/run/slurmctld.pid
 SlurmdPidFile=/run/slurmd.pid
 SlurmctldLogFile={directory}/slurmctld.log

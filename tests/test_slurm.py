@@ -26,8 +26,8 @@ def script(mode, extra_node=True, node_timeout=None, shape=None):
 
 
 def under_srun():
-    """The words before a program that keep its MPI from a fault of its own there."""
-    return [] if HYDRA else preload("lagging")
+    """The words before a program that keep its MPI from faults of its own there. PMIx can crash in its shared store."""
+    return [] if HYDRA else [*preload("lagging"), "PMIX_MCA_gds=hash"]
 
 
 def build_launcher_for_srun(case):
